@@ -1,0 +1,38 @@
+"""Haplotype models in JAX.
+
+Names load on first use, so that the command line starts without importing JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from hapjax.alleles import MISSING
+from hapjax.errors import InputError
+from hapjax.resources import limits
+
+if TYPE_CHECKING:
+    from hapjax import ls
+    from hapjax.panel.core import Panel
+    from hapjax.tasks.panels import read_panel, write_index
+
+__version__ = "0.1.0"
+
+__all__ = ["MISSING", "InputError", "Panel", "limits", "ls", "read_panel", "write_index"]
+
+_HOMES = {
+    "Panel": "panel.core",
+    "read_panel": "tasks.panels",
+    "write_index": "tasks.panels",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"hapjax.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"hapjax.{name}")
+    raise AttributeError(f"module 'hapjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

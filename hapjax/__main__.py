@@ -1,0 +1,6 @@
+"""`python -m hapjax`."""
+
+from hapjax.cli.main import main
+
+if __name__ == "__main__":
+    main()

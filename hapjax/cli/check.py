@@ -1,0 +1,17 @@
+"""`hapjax check`."""
+
+from typing import Any
+
+import click
+
+from hapjax.cli import options
+
+
+@click.command("check")
+@options.inputs
+@options.running()
+def command(**settings: Any) -> None:
+    """Read the inputs and account for their sites, computing nothing."""
+    from hapjax.tasks import study
+
+    study.check(study.Inputs(**settings))

@@ -1,0 +1,19 @@
+"""`hapjax index`."""
+
+from typing import Any
+
+import click
+
+from hapjax.cli import options
+
+
+@click.command("index")
+@click.argument("panel")
+@options.path("-o", "--output", "out", required=True, help="Index to write, such as PANEL.hjx.")
+@options.stacked(options.region, options.samples, options.drop_incomplete, options.report)
+@options.running()
+def command(panel: str, out: str, **settings: Any) -> None:
+    """Prepare a phased VCF or BCF panel once, for fast loading."""
+    from hapjax.tasks.panels import write_index
+
+    write_index(panel, out, **settings)

@@ -1,0 +1,150 @@
+"""Regions, sample lists and sizes, as people type them."""
+
+import collections
+import logging
+import os
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from hapjax.errors import InputError
+from hapjax.io.streams import PathLike, read_lines
+from hapjax.panel.sites import MAX_POSITION, Region
+
+log = logging.getLogger("hapjax")
+
+Samples = PathLike | Sequence[str] | None
+
+_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9}
+_DASH = re.compile(r"\.\.|[-‐‑‒–—−]")
+_TITLE = re.compile(r"(?i)^#|\s|sample|subject|individual|name|list|keep|^(i|f)?ids?$|^sep=")
+
+
+def listed(names: Iterable[str], most: int = 5) -> str:
+    """A few names for a message."""
+    names = list(names)
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
+
+
+def _position(text: str) -> int | None:
+    text = re.sub(r"[\s_'’]", "", text).lower().removesuffix("bp")
+    if re.fullmatch(r"\d{1,3}(,\d{3})+|\d{1,3}(\.\d{3}){2,}|\d{1,3}(,\d\d)+,\d{3}|\d{1,18}", text):
+        return int(re.sub(r"[.,]", "", text))
+    # 1,500kb could be read two ways, and so could a bare 1.500.
+    scaled = re.fullmatch(r"(\d{1,9}(?:\.\d+|,\d{1,2})?)(?:([kmg])b?|e\+?0?(\d))", text)
+    if scaled is None:
+        return None
+    unit = _UNITS[scaled[2]] if scaled[2] else 10 ** int(scaled[3])
+    return round(float(scaled[1].replace(",", ".")) * unit)
+
+
+def parse_region(text: str | Region | None) -> Region | None:
+    """`20`, `chr20:1,000,000-2,000,000`, `20:1.5Mb-` or `20:1234`: 1-based and inclusive.
+
+    A contig whose name holds a colon goes in braces, as in `{HLA-A*01:01}:100-200`.
+    """
+    if text is None or isinstance(text, Region):
+        return text
+    clean = text.strip().strip("\"'\ufeff")
+    if braced := re.fullmatch(r"\{(.+)\}(?::(.*))?", clean):
+        contig, span = braced[1], braced[2] or ""
+    else:
+        contig, span = clean.rsplit(":", 1) if ":" in clean else (clean, "")
+    parts = [part.strip() for part in _DASH.split(span)]
+    start = _position(parts[0]) if parts[0] else 0
+    end = _position(parts[-1]) if parts[-1] else MAX_POSITION
+    if not contig.strip() or len(parts) > 2 or start is None or end is None:
+        raise InputError(f"cannot read the region {text!r}; write it as chr20:1,000,000-2,000,000")
+    if start > min(end, MAX_POSITION):
+        raise InputError(f"the region {text!r} ends before it starts")
+    return Region(contig.strip(), start, min(end, MAX_POSITION))
+
+
+def parse_memory(text: str) -> int:
+    """Bytes, from `2G`, `1.5 GiB` or `800MB`. Units are powers of 1,024; the default is G."""
+    match = re.fullmatch(
+        r"(\d{1,15}(?:\.\d+|,\d\d?)?)\s*(?:([kmgt])i?b?|(b))?", text.strip().lower()
+    )
+    size = 0.0
+    if match:
+        size = float(match[1].replace(",", ".")) * 1024 ** "bkmgt".index(
+            match[2] or match[3] or "g"
+        )
+    if not 1 <= size < 2**60:
+        raise InputError(f"cannot read the memory size {text!r}; write it as 4G or 800M")
+    return int(size)
+
+
+class _Names:
+    """Finds a sample by its name, or by that name in another letter case if only one has it."""
+
+    def __init__(self, available: Sequence[str]) -> None:
+        self.exact = {name: i for i, name in enumerate(available)}
+        folded = collections.Counter(name.casefold() for name in available)
+        self.folded = {n.casefold(): i for n, i in self.exact.items() if folded[n.casefold()] == 1}
+
+    def find(self, name: str) -> int | None:
+        return self.exact.get(name, self.folded.get(name.casefold()))
+
+
+def _cells(line: str, names: _Names) -> list[str]:
+    def trimmed(cell: str) -> str:
+        return cell.strip().strip("\"'\u200b").strip()
+
+    if names.find(trimmed(line)) is not None:
+        return [trimmed(line)]
+    cells = [trimmed(cell) for cell in re.split(r"[\t,;|]", line)]
+    if len(cells) == 1 and any(names.find(trimmed(word)) is not None for word in line.split()):
+        cells = [trimmed(word) for word in line.split()]
+    return cells if any(cells) else []
+
+
+def _names_in_file(path: PathLike, names: _Names) -> list[str]:
+    rows = [cells for line in read_lines(path) if (cells := _cells(line, names))]
+    rows = [row for row in rows if not row[0].startswith("#") or names.find(row[0]) is not None]
+    while rows and all(names.find(cell) is None for cell in rows[0]):
+        if not any(_TITLE.search(cell) for cell in rows[0]):
+            break
+        log.warning("%s: skipped the title row %r", path, " ".join(rows.pop(0)).strip())
+    if len(rows) == 1 and sum(names.find(cell) is not None for cell in rows[0]) > 1:
+        return [cell for cell in rows[0] if cell]
+    known = collections.Counter(
+        i for row in rows for i, cell in enumerate(row) if names.find(cell) is not None
+    )
+    column = min(known, key=lambda i: (-known[i], i), default=0)
+    return [row[column] if column < len(row) and row[column] else " ".join(row) for row in rows]
+
+
+def choose_samples(wanted: Samples, available: Sequence[str], where: str) -> np.ndarray:
+    """The columns of the wanted samples, in the file's order.
+
+    `wanted` is None for all, a sequence of names, a comma-separated list, or a file of names.
+    """
+    if wanted is None:
+        return np.arange(len(available))
+    names = _Names(available)
+    if isinstance(wanted, str) and (names.find(wanted) is not None or not _is_file(wanted)):
+        requested = [cell for cell in _cells(wanted, names) if cell]
+    elif isinstance(wanted, str | os.PathLike):
+        requested = _names_in_file(wanted, names)
+    else:
+        requested = [str(name) for name in wanted]
+    if not requested:
+        raise InputError(f"the sample list {wanted} names no samples")
+    if unknown := [repr(name) for name in requested if names.find(name) is None]:
+        no_file = isinstance(wanted, str) and len(requested) == 1 and not _is_file(wanted)
+        raise InputError(
+            f"{where} has no sample {listed(unknown)}"
+            f"{', and no file has that name' if no_file else ''}; its samples are {listed(available)}"
+        )
+    return np.unique(np.array([names.find(name) for name in requested], int))
+
+
+def _is_file(text: str) -> bool:
+    try:
+        return text == "-" or (bool(text) and Path(text).exists())
+    except (OSError, ValueError):
+        return False

@@ -1,0 +1,40 @@
+"""A table that grows by rows and moves to disk when it is large."""
+
+import tempfile
+from typing import Any
+
+import numpy as np
+
+_IN_MEMORY = 1 << 24
+_READ_BYTES = 1 << 23
+
+
+class Spool:
+    """Rows of one shape and type. Reading some columns holds little more than the result."""
+
+    def __init__(self, row_shape: tuple[int, ...], dtype: Any) -> None:
+        self._row = np.dtype((dtype, row_shape))
+        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY, prefix="hapjax-")  # noqa: SIM115
+        self.n_rows = 0
+
+    def append(self, rows: np.ndarray) -> None:
+        self._file.seek(self.n_rows * self._row.itemsize)
+        self._file.write(np.ascontiguousarray(rows, self._row.base).reshape(-1).view(np.uint8).data)
+        self.n_rows += len(rows)
+
+    def read(self, rows: np.ndarray, columns: slice = slice(None)) -> np.ndarray:
+        """`table[rows, columns]`."""
+        result = np.empty(
+            (len(rows), *np.empty(0, self._row)[:, columns].shape[1:]), self._row.base
+        )
+        page = rows // max(1, _READ_BYTES // self._row.itemsize)
+        for number in np.unique(page):
+            chosen = np.flatnonzero(page == number)
+            first, last = rows[chosen].min(), rows[chosen].max()
+            self._file.seek(first * self._row.itemsize)
+            data = self._file.read((last + 1 - first) * self._row.itemsize)
+            result[chosen] = np.frombuffer(data, self._row)[:, columns][rows[chosen] - first]
+        return result
+
+    def close(self) -> None:
+        self._file.close()

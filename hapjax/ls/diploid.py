@@ -1,0 +1,62 @@
+"""The diploid Li-Stephens model: two independent copying paths emit an unordered genotype.
+
+A heterozygote's probability sums its two orders. A half-missing call is one allele observed from
+either path, each with probability 1/2. Arguments are those of the haploid functions, with
+(..., sites, 2) genotypes for queries.
+"""
+
+from typing import Any
+
+from jax import Array
+
+from hapjax import checks
+from hapjax.ls import pairs
+from hapjax.ls import problem as kernels
+from hapjax.ls.params import Params
+from hapjax.ls.problem import METHODS, Paths, Problem, Tile
+from hapjax.panel.core import Panel
+
+__all__ = ["log_likelihood", "posterior", "sample", "viterbi"]
+
+
+def _sparse_likelihood(tile: Tile) -> Array:
+    return tile.each(lambda chain: pairs.log_total(*chain)) + tile.constant
+
+
+def _marginal_posterior(tile: Tile) -> Array:
+    return tile.each(lambda chain: chain.posterior(lambda shares: shares.sum(0)))
+
+
+def log_likelihood(
+    panel: Panel, genotypes: Any, params: Params, method: str = "auto", *, exclude: Any = None
+) -> Array:
+    """(...): the log probability of each sample's genotypes, summed over pairs of paths."""
+    problem = Problem(panel, genotypes, params, exclude, 2)
+    checks.choice("method", method, METHODS)
+    sparse = method == "sparse" or (method == "auto" and pairs.pays_off(panel.blocks))
+    kernel = _sparse_likelihood if sparse else kernels.dense_likelihood
+    return problem.run(kernel, 24 * problem.n_states, hot_bytes=16 * problem.n_states)
+
+
+def viterbi(panel: Panel, genotypes: Any, params: Params, *, exclude: Any = None) -> Paths:
+    """The most likely ordered pair of paths: `.templates` is (..., sites, 2)."""
+    problem = Problem(panel, genotypes, params, exclude, 2)
+    return problem.run_dense(kernels.dense_viterbi, 2, best_path=True)
+
+
+def posterior(
+    panel: Panel, genotypes: Any, params: Params, *, exclude: Any = None, marginal: bool = False
+) -> Array:
+    """(..., sites, haplotypes, haplotypes): the probability of each ordered pair of templates.
+
+    With `marginal`, the last axis is summed out before it is ever stored.
+    """
+    problem = Problem(panel, genotypes, params, exclude, 2)
+    if marginal:
+        return problem.run_dense(_marginal_posterior, panel.n_haplotypes)
+    return problem.run_dense(kernels.dense_posterior, problem.n_states)
+
+
+def sample(key: Any, panel: Panel, genotypes: Any, params: Params, *, exclude: Any = None) -> Array:
+    """(..., sites, 2): a pair of paths for each sample, drawn from its posterior."""
+    return Problem(panel, genotypes, params, exclude, 2).run_dense(kernels.dense_sample, 2, key=key)

@@ -1,0 +1,1 @@
+"""Reference panels: nested blocks of classes, and their index file."""

@@ -1,0 +1,137 @@
+"""Nested blocks of classes, and what can be read from them on the host."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+MAX_LEAF_SITES = 32
+MAX_CHILDREN = 16
+
+
+class Blocks(NamedTuple):
+    """A panel as a tree over its sites. Level 0 holds the leaves.
+
+    Inside a block, haplotypes with the same alleles form a class. A block's classes are unions of
+    its parent's; the root's are the haplotypes themselves. Tables are padded with zeros, so a
+    class may have no members.
+
+    Attributes:
+        alleles: (sites, leaf classes), the allele of each class of the site's leaf.
+        bounds: For each level and then the root: block i's children (sites, for a leaf) are
+            `bounds[level][i]` up to `bounds[level][i + 1]`.
+        classes: For each level, (blocks, parent's classes): which class of the block each class
+            of its parent falls in.
+    """
+
+    alleles: np.ndarray
+    bounds: tuple[np.ndarray, ...]
+    classes: tuple[np.ndarray, ...]
+
+    @property
+    def n_sites(self) -> int:
+        return self.alleles.shape[0]
+
+    @property
+    def n_haplotypes(self) -> int:
+        return self.classes[-1].shape[1]
+
+    @property
+    def depth(self) -> int:
+        """The number of levels below the root."""
+        return len(self.classes)
+
+    def width(self, level: int) -> int:
+        """The padded number of classes in a block of this level."""
+        return self.classes[level - 1].shape[1] if level else self.alleles.shape[1]
+
+    def site_bounds(self, level: int) -> np.ndarray:
+        """The first site of each block of a level, and then the number of sites."""
+        edges = self.bounds[level]
+        for lower in reversed(self.bounds[:level]):
+            edges = lower[edges]
+        return edges
+
+    def alleles_at(self, sites: np.ndarray, haplotypes: np.ndarray) -> np.ndarray:
+        """The alleles at (site, haplotype) pairs; the two arrays broadcast together."""
+        path, block = [], sites
+        for edges in self.bounds[:-1]:
+            block = np.searchsorted(edges, block, side="right") - 1
+            path.append(block)
+        labels = haplotypes
+        for table, block in zip(self.classes[::-1], path[::-1], strict=True):
+            labels = table[block, labels]
+        return self.alleles[sites, labels]
+
+    def rows(self, sites: np.ndarray) -> Iterator[np.ndarray]:
+        """The (sites, haplotypes) alleles of the given sites, a few rows at a time."""
+        leaves = np.searchsorted(self.bounds[0], sites, side="right") - 1
+        for run in np.split(np.arange(len(sites)), np.flatnonzero(np.diff(leaves)) + 1):
+            block = leaves[run[0]]
+            labels = self.classes[0][block]
+            for level in range(1, self.depth):
+                block = np.searchsorted(self.bounds[level], block, side="right") - 1
+                labels = labels.take(self.classes[level][block])
+            yield self.alleles[sites[run]].take(labels, axis=1)
+
+    def class_sizes(self, level: int = 0) -> np.ndarray:
+        """(blocks, classes): how many haplotypes each class of a level has."""
+        sizes = np.ones((1, self.n_haplotypes))
+        for at in reversed(range(level, self.depth)):
+            table, width = self.classes[at], self.width(at)
+            parent = np.repeat(sizes, np.diff(self.bounds[at + 1]), axis=0)
+            keys = table + width * np.arange(len(table))[:, None]
+            sizes = np.bincount(keys.ravel(), parent.ravel(), len(table) * width).reshape(-1, width)
+        return sizes.astype(np.int32)
+
+    def allele_counts(self, n_alleles: int) -> np.ndarray:
+        """(sites, n_alleles): how many haplotypes carry each allele."""
+        sizes = np.repeat(self.class_sizes(), np.diff(self.bounds[0]), axis=0)
+        counts = [(sizes * (self.alleles == allele)).sum(axis=1) for allele in range(n_alleles)]
+        return np.stack(counts, axis=1)
+
+    def take(self, sites: np.ndarray) -> "Blocks":
+        """The same tree over some of its sites, in order. Classes stay as fine as they were."""
+        edges = np.searchsorted(sites, self.bounds[0]).astype(np.int32)
+        return Blocks(self.alleles[sites], (edges, *self.bounds[1:]), self.classes)
+
+    def between(self, start: int, stop: int) -> "Blocks":
+        """The same tree, cut down to a non-empty run of sites."""
+        alleles, bounds, classes = self.alleles[start:stop], [], []
+        for edges, table in zip(self.bounds, self.classes, strict=False):
+            first = int(np.searchsorted(edges, start, side="right")) - 1
+            last = int(np.searchsorted(edges, stop, side="left"))
+            bounds.append((np.clip(edges[first : last + 1], start, stop) - start).astype(np.int32))
+            classes.append(table[first:last])
+            start, stop = first, last
+        return Blocks(alleles, (*bounds, np.array([0, stop - start], np.int32)), tuple(classes))
+
+
+def from_lengths(
+    alleles: np.ndarray, lengths: Sequence[np.ndarray], classes: Sequence[np.ndarray]
+) -> Blocks:
+    """Blocks, given for each level the number of children that each block has."""
+    with_root = [*lengths, np.array([len(classes[-1])])]
+    bounds = tuple(np.concatenate([[0], np.cumsum(n)]).astype(np.int32) for n in with_root)
+    return Blocks(alleles, bounds, tuple(classes))
+
+
+def concatenate(pieces: Sequence[Blocks]) -> Blocks:
+    """Join consecutive runs of sites of the same haplotypes."""
+    levels = range(pieces[0].depth)
+    return from_lengths(
+        stack_padded([piece.alleles for piece in pieces]),
+        [np.concatenate([np.diff(piece.bounds[k]) for piece in pieces]) for k in levels],
+        [stack_padded([piece.classes[k] for piece in pieces]) for k in levels],
+    )
+
+
+def stack_padded(tables: Sequence[np.ndarray]) -> np.ndarray:
+    """Stack tables of different widths, padding them on the right with zeros."""
+    shape = sum(len(table) for table in tables), max(table.shape[1] for table in tables)
+    stacked = np.zeros(shape, np.result_type(*{table.dtype for table in tables}))
+    row = 0
+    for table in tables:
+        stacked[row : row + len(table), : table.shape[1]] = table
+        row += len(table)
+    return stacked

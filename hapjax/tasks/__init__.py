@@ -1,0 +1,1 @@
+"""From files to files: match sites, cut windows, call a model, write."""

@@ -1,0 +1,89 @@
+"""A contig's targets as batches of model queries."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from hapjax import resources
+from hapjax.alleles import ABSENT, MISSING
+from hapjax.errors import InputError
+from hapjax.ls.params import Params
+from hapjax.panel.core import Panel
+from hapjax.tasks.report import log, progress
+from hapjax.tasks.study import Shared, Study
+
+_SAMPLES_A_THREAD = 128
+
+
+@dataclasses.dataclass(frozen=True)
+class Rates:
+    """How a command sets the model's rates. `switch`, if given, replaces the map and `ne`."""
+
+    ne: float = 1e5
+    switch: float | None = None
+    mismatch: float | None = None
+
+    def params(self, study: Study, shared: Shared, panel: Panel) -> Params:
+        """The parameters at the typed sites."""
+        centimorgans = study.maps[shared.records.contig].at(panel.positions)
+        params = Params.from_map(
+            centimorgans, panel.n_haplotypes, ne=self.ne, mismatch=self.mismatch
+        )
+        if self.mismatch is None:
+            params = params._replace(mismatch=np.minimum(params.mismatch, 1 / panel.n_alleles))
+        if self.switch is None:
+            return params
+        # The rate is for neighbouring panel sites, and untyped ones may lie between.
+        gaps = np.diff(shared.typed, prepend=shared.typed[0] - 1)
+        return params._replace(switch=1 - (1 - self.switch) ** gaps)
+
+
+class Batch(NamedTuple):
+    """Queries with their (sample, haplotype) labels. Haplotypes are numbered from 1."""
+
+    labels: list[tuple[str, int]]
+    queries: np.ndarray
+    exclude: np.ndarray | None
+
+
+def own_templates(study: Study, shared: Shared) -> list[range]:
+    """For each target sample, the panel's haplotypes of the sample with the same name."""
+    assert shared.contig is not None
+    ends = np.cumsum(shared.contig.ploidy)
+    own = dict(zip(study.index.samples, map(range, ends - shared.contig.ploidy, ends), strict=True))
+    return [own.get(name, range(0)) for name in study.target.samples]
+
+
+def batches(
+    study: Study, shared: Shared, label: str, *, leave_out: bool = False, diploid: bool = False
+) -> Iterator[Batch]:
+    """Phased haplotypes, or genotypes if `diploid`, in sample order and with a progress bar."""
+    samples, ploidy = study.target.samples, shared.stored.ploidy
+    if not diploid and shared.stored.unphased.any():
+        raise InputError(
+            f"{study.target.name}: sample {samples[shared.stored.unphased.argmax()]} is not "
+            f"phased along contig {shared.records.contig}; phase the targets first"
+        )
+    own = own_templates(study, shared)
+    if not leave_out and (count := sum(map(bool, own))):
+        log.warning("%d target samples are also in the panel; see --leave-out", count)
+    own = own if leave_out else [range(0)] * len(samples)
+    fit = resources.memory() // (64 * len(shared.typed))
+    size = max(1, min(_SAMPLES_A_THREAD * resources.threads(), fit))
+    changes = np.flatnonzero(np.diff([len(templates) for templates in own])) + 1
+    edges = np.union1d(changes, [*range(0, len(samples), size), len(samples)]).tolist()
+    with progress(f"{label} {shared.records.contig}", "samples", len(samples)) as bar:
+        for start, stop in zip(edges, edges[1:], strict=False):
+            alleles = shared.calls(samples=slice(start, stop)).alleles
+            alleles = np.where(alleles == ABSENT, np.int8(MISSING), alleles)
+            if diploid:
+                who, copy = np.arange(stop - start), np.full(stop - start, -1)
+                queries = alleles.transpose(1, 0, 2)
+            else:
+                who, copy = np.nonzero(np.arange(2) < ploidy[start:stop, None])
+                queries = alleles.transpose(1, 2, 0)[who, copy]
+            labels = [(samples[start + i], int(c) + 1) for i, c in zip(who, copy, strict=True)]
+            yield Batch(labels, queries, np.array(own[start:stop])[who] if own[start] else None)
+            bar.update(stop - start)

@@ -1,0 +1,1 @@
+"""Slow, obvious twins of the fast algorithms, in float64 NumPy."""
