@@ -11,16 +11,35 @@ from hapjax.errors import InputError
 from hapjax.resources import limits
 
 if TYPE_CHECKING:
-    from hapjax import ls
+    from hapjax import ls, mpsc, surface
+    from hapjax.imputation.arrays import impute
+    from hapjax.tasks.imputation import impute_files
     from hapjax.panel.core import Panel
+    from hapjax.panel.pbwt import PBWT
     from hapjax.tasks.panels import read_panel, write_index
 
 __version__ = "0.1.0"
 
-__all__ = ["MISSING", "InputError", "Panel", "limits", "ls", "read_panel", "write_index"]
+__all__ = [
+    "MISSING",
+    "InputError",
+    "Panel",
+    "impute",
+    "impute_files",
+    "limits",
+    "ls",
+    "mpsc",
+    "PBWT",
+    "read_panel",
+    "surface",
+    "write_index",
+]
 
 _HOMES = {
+    "PBWT": "panel.pbwt",
     "Panel": "panel.core",
+    "impute": "imputation.arrays",
+    "impute_files": "tasks.imputation",
     "read_panel": "tasks.panels",
     "write_index": "tasks.panels",
 }

@@ -91,3 +91,20 @@ def exclusions(value: Any, shape: tuple[int, ...], n_haplotypes: int) -> Any:
         if (np.diff(np.sort(values, axis=-1), axis=-1) == 0).any():
             raise InputError("exclude names the same haplotype twice for one query")
     return values.astype(np.int32)
+
+
+def centimorgans(value: Any, n_sites: int) -> np.ndarray:
+    where = array("centimorgans", value).astype(float)
+    if where.shape != (n_sites,) or not np.isfinite(where).all() or (np.diff(where) < 0).any():
+        raise InputError(f"centimorgans must be {n_sites} finite values that do not decrease")
+    return where
+
+
+def site_mask(name: str, value: Any, n_sites: int, default: slice) -> np.ndarray:
+    """A mask of sites, from a mask or from indices."""
+    mask = np.zeros(n_sites, bool)
+    try:
+        mask[default if value is None else array(name, value)] = True
+    except IndexError as error:
+        raise InputError(f"{name} does not index the {n_sites} sites: {error}") from None
+    return mask

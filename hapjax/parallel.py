@@ -113,11 +113,14 @@ def _traced(kernel: Callable[..., Any], shared: Any, batch: Any, count: int, til
 def _eager(
     kernel: Callable[..., Any], shared: Any, batch: Any, count: int, tile: int, workers: int
 ) -> Any:
-    shared, batch = jax.device_put(shared), jax.tree.map(np.asarray, batch)
+    # A CPU kernel runs on its caller's thread only if its arguments are ready.
+    shared, batch = jax.block_until_ready(jax.device_put(shared)), jax.tree.map(np.asarray, batch)
 
     def run(start: int) -> Any:
         items = np.minimum(np.arange(start, start + tile), count - 1)
-        result = kernel(shared, jax.tree.map(lambda x: x[items], batch))
+        result = kernel(
+            shared, jax.block_until_ready(jax.device_put(jax.tree.map(lambda x: x[items], batch)))
+        )
         return jax.tree.map(lambda x: np.asarray(x)[: count - start], result)
 
     starts = range(0, count, tile)
@@ -128,3 +131,7 @@ def _eager(
 def on_device(tree: Any) -> Any:
     """Results as JAX arrays."""
     return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), tree)
+
+
+def agreed(flag: bool) -> bool:
+    return flag

@@ -43,3 +43,23 @@ def mosaics(rows: Sequence[Mosaic], contig: str) -> Any:
     axes.set(xlabel=f"Position on {_text(contig)} (Mb)", ylim=(len(rows) - 0.4, -0.6), xmargin=0)
     axes.set_title("Copied segments, coloured by template; ticks are mismatches")
     return figure
+
+
+def surface(
+    name: str, switches: np.ndarray, mismatches: np.ndarray, theta: np.ndarray, rho: np.ndarray
+) -> Any:
+    """A hull, and the (θ, ρ) plane: `rho[i]` is the upper edge of vertex i's region."""
+    from matplotlib import colormaps
+
+    figure, (hull, plane) = _figure(11, 4.6, ncols=2)
+    colours = colormaps["turbo"](np.linspace(0.05, 0.95, len(switches)))
+    hull.plot(switches, mismatches, "-", color="0.6", zorder=1)
+    hull.scatter(switches, mismatches, c=colours, zorder=2)
+    hull.set(xlabel="Switches", ylabel="Mismatches", title=f"Optimal paths of {_text(name)}")
+    floor = 1e-12
+    edges = np.maximum(np.vstack([np.zeros_like(theta), rho]), floor)
+    for low, high, colour in zip(edges, edges[1:], colours, strict=False):
+        plane.fill_between(theta, low, high, facecolor=colour, edgecolor="white", lw=0.4)
+    plane.set(xscale="log", yscale="log", xlim=theta[[0, -1]], ylim=(floor, edges.max()))
+    plane.set(xlabel="θ a site", ylabel="ρ a site", title="Where each is optimal (genealogical θ)")
+    return figure

@@ -1,9 +1,15 @@
+import json
 import os
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+
+import hapjax as hj
+from hapjax.io.streams import Source
+from hapjax.io.variants import VariantFile
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -35,3 +41,24 @@ def real_files():
 def peer_files():
     """Results of other programs on the real panel, and fosmid fragments."""
     return _folder("HAPJAX_PEER_DATA")
+
+
+@pytest.fixture(scope="session")
+def real(real_files):
+    """The real panel, and the other samples' (haplotypes, sites) alleles in the file's order."""
+    with Source(real_files / "unphased.vcf.gz") as source:
+        calls = np.concatenate([chunk.alleles for chunk in VariantFile(source).chunks()])
+    return hj.read_panel(real_files / "reference.vcf.gz"), calls.reshape(len(calls), -1).T
+
+
+@pytest.fixture(scope="session")
+def common(real):
+    """`real` at the sites with at least 30 minor alleles, on which the peers' results were made."""
+    panel, queries = real
+    sites = np.flatnonzero(panel.allele_counts.min(axis=1) >= 30)
+    return panel.subset(sites=sites), queries[:, sites]
+
+
+@pytest.fixture(scope="session")
+def expected(peer_files):
+    return json.loads((peer_files / "expected.json").read_text())

@@ -9,7 +9,7 @@ from hapjax.cli import options
 
 @click.command("check")
 @options.inputs
-@options.running()
+@options.running(computes=False)
 def command(**settings: Any) -> None:
     """Read the inputs and account for their sites, computing nothing."""
     from hapjax.tasks import study

@@ -11,7 +11,7 @@ from hapjax.cli import options
 @click.argument("panel")
 @options.path("-o", "--output", "out", required=True, help="Index to write, such as PANEL.hjx.")
 @options.stacked(options.region, options.samples, options.drop_incomplete, options.report)
-@options.running()
+@options.running(computes=False)
 def command(panel: str, out: str, **settings: Any) -> None:
     """Prepare a phased VCF or BCF panel once, for fast loading."""
     from hapjax.tasks.panels import write_index

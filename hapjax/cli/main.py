@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import click
 
 import hapjax
-from hapjax.cli import check, demo, index, paint, score
+from hapjax.cli import check, demo, impute, index, paint, score, surface
 from hapjax.errors import InputError
 
 
@@ -44,7 +44,7 @@ def cli() -> None:
     """Haplotype models in JAX. Try 'hapjax demo' first."""
 
 
-for module in (check, demo, index, paint, score):
+for module in (check, demo, impute, index, paint, score, surface):
     cli.add_command(module.command)
 
 

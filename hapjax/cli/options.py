@@ -36,6 +36,12 @@ def flag(name: str, help: str) -> Decorator:
     return click.option(name, is_flag=True, help=help)
 
 
+def choice(name: str, *values: str, help: str) -> Decorator:
+    """An option whose default is its first value."""
+    kind = click.Choice(values, case_sensitive=False)
+    return click.option(name, type=kind, default=values[0], show_default=True, help=help)
+
+
 def gather(kind: Any, options: dict[str, Any]) -> Any:
     """Take a dataclass's fields out of a command's options."""
     names = [field.name for field in dataclasses.fields(kind) if field.name in options]
@@ -51,6 +57,15 @@ samples = click.option("--samples", metavar="LIST", help="Names with commas betw
 report = path("--report", help="List what became of each site.")
 drop_incomplete = flag("--drop-incomplete", "Drop panel sites with missing or unphased calls.")
 leave_out = flag("--leave-out", "Keep each sample from copying the panel sample of its name.")
+variants = path(
+    "-o", "--output", "out", help="A .vcf.gz, .bcf or .vcf to write.  [default: standard output]"
+)
+params = path("--params", help="Parameters from 'hapjax fit' or --save-params.")
+min_support = click.option(
+    "--min-support", type=click.IntRange(1), default=1, show_default=True,
+    help="Panel haplotypes that must carry each segment of a cover.",
+)  # fmt: skip
+smooth = flag("--smooth", "Remove sporadic alleles before finding covers.")
 matching = stacked(
     region,
     samples,
@@ -80,7 +95,7 @@ def plot(what: str) -> Decorator:
     return path("--plot", "picture", help=f"Draw {what} (.png, .pdf or .svg).")
 
 
-def running(*, seeded: bool = False) -> Decorator:
+def running(*, seeded: bool = False, computes: bool = True) -> Decorator:
     """The options of the process itself. They are applied here; only `seed` is passed on."""
 
     def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -94,7 +109,8 @@ def running(*, seeded: bool = False) -> Decorator:
                 del options["seed"]
             runtime.show_messages(quiet)
             size = None if memory is None else parse_memory(memory)
-            runtime.start_jax(device)
+            if computes or device is not None:
+                runtime.start_jax(device)
             with resources.limits(threads=threads, memory=size):
                 command(**options)
 

@@ -1,11 +1,15 @@
 """Process-wide settings, which only the command line may change."""
 
+import contextlib
+import ctypes
 import logging
 import os
 import sys
 from pathlib import Path
 
 from hapjax.errors import InputError
+
+_TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8
 
 
 class _Messages(logging.Handler):
@@ -33,23 +37,30 @@ def _cache_folder() -> str | None:
     return str(folder) if os.access(folder, os.W_OK) else None
 
 
+def _reuse_memory() -> None:
+    """Have glibc keep what is freed. A kernel's buffers are otherwise mapped anew at every call,
+    and their page faults take a fifth of a run."""
+    with contextlib.suppress(OSError, AttributeError):
+        tune = ctypes.CDLL(None).mallopt
+        for parameter, value in ((_ARENA_MAX, 1), (_MMAP_MAX, 0), (_TRIM_THRESHOLD, 1 << 29)):
+            tune(parameter, value)
+
+
 def start_jax(device: str | None) -> None:
     """Choose the device, and keep compiled kernels from one run to the next."""
     if "jax" not in sys.modules:
-        # Tiles run on our own threads. XLA's would compete with them, and split sums differently
-        # on different machines.
-        os.environ.setdefault("PJRT_NPROC", "1")
-        os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "false")
+        _reuse_memory()
         os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
         if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := _cache_folder()):
             os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
         if device == "cpu":
             os.environ["JAX_PLATFORMS"] = "cpu"
-    if device is None:
-        return
     import jax
 
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
+    if device is None:
+        return
     try:
         jax.config.update("jax_default_device", jax.local_devices(backend=device)[0])
     except RuntimeError:

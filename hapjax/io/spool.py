@@ -22,6 +22,11 @@ class Spool:
         self._file.write(np.ascontiguousarray(rows, self._row.base).reshape(-1).view(np.uint8).data)
         self.n_rows += len(rows)
 
+    def run(self, start: int, stop: int) -> np.ndarray:
+        """`table[start:stop]`."""
+        self._file.seek(start * self._row.itemsize)
+        return np.frombuffer(self._file.read((stop - start) * self._row.itemsize), self._row)
+
     def read(self, rows: np.ndarray, columns: slice = slice(None)) -> np.ndarray:
         """`table[rows, columns]`."""
         result = np.empty(
@@ -31,9 +36,7 @@ class Spool:
         for number in np.unique(page):
             chosen = np.flatnonzero(page == number)
             first, last = rows[chosen].min(), rows[chosen].max()
-            self._file.seek(first * self._row.itemsize)
-            data = self._file.read((last + 1 - first) * self._row.itemsize)
-            result[chosen] = np.frombuffer(data, self._row)[:, columns][rows[chosen] - first]
+            result[chosen] = self.run(first, last + 1)[:, columns][rows[chosen] - first]
         return result
 
     def close(self) -> None:

@@ -87,7 +87,7 @@ class Chain(NamedTuple):
             return ring.add(stayed, ring.mul(weights.jump, margin)), shift
         # The state is symmetric, so one margin serves both paths.
         stayed = ring.mul(ring.mul(ring.mul(weights.stay, weights.stay), factor), state)
-        moved = pair_inflow(ring, weights, margin)
+        moved = pair_inflow(ring, weights, margin, ring.total(margin, None))
         return ring.add(stayed, ring.add(moved, moved.T)), shift
 
     def emit(self, state: Array, step: _Step) -> Array:
@@ -95,7 +95,7 @@ class Chain(NamedTuple):
         if self.ploidy == 1:
             emission = step.weights.emission(ring, alleles, step.observed)
         else:
-            emission = step.weights.pair_emission(ring, alleles, alleles, step.observed)
+            emission = step.weights.pair_emission(ring, alleles, step.observed)
         return self.masked(ring.mul(state, emission))
 
     def advance(self, state: Array, step: _Step) -> tuple[Array, Array]:
@@ -150,7 +150,8 @@ class Chain(NamedTuple):
         """`reduce` of the posterior over states at each site."""
 
         def visit(backward: Array, forward: Array, step: _Step) -> tuple[Array, Array]:
-            shares = self.ring.shares(self.ring.mul(forward, backward), None)
+            joint = self.ring.mul(forward, backward)
+            shares = self.ring.share(joint, self.ring.total(joint, None))
             return self.transition(self.emit(backward, step), step.weights)[0], reduce(shares)
 
         return self.sweep_back(visit, self.start())[0]
@@ -190,7 +191,7 @@ class Chain(NamedTuple):
         return self.trace_back(choose)[0]
 
 
-def pair_inflow(ring: Semiring, weights: Weights, margin: Array) -> Array:
+def pair_inflow(ring: Semiring, weights: Weights, margin: Array, total: Array) -> Array:
     """What a pair gains when its other path switches, plus half of what it gains when both do."""
-    both = ring.half(ring.mul(weights.jump, ring.total(margin, None)))
+    both = ring.half(ring.mul(weights.jump, total))
     return ring.mul(weights.jump, ring.add(ring.mul(weights.stay, margin), both))

@@ -14,13 +14,16 @@ from hapjax.ls import pairs
 from hapjax.ls import problem as kernels
 from hapjax.ls.params import Params
 from hapjax.ls.problem import METHODS, Paths, Problem, Tile
+from hapjax.ls.weights import in_ring
 from hapjax.panel.core import Panel
 
 __all__ = ["log_likelihood", "posterior", "sample", "viterbi"]
 
 
 def _sparse_likelihood(tile: Tile) -> Array:
-    return tile.each(lambda chain: pairs.log_total(*chain)) + tile.constant
+    ring, blocks, logs, genotypes, _, _ = tile
+    weights = in_ring(ring, logs.weights)
+    return pairs.log_total(ring, blocks, weights, genotypes, tile.allowed) + tile.constant
 
 
 def _marginal_posterior(tile: Tile) -> Array:
@@ -33,9 +36,10 @@ def log_likelihood(
     """(...): the log probability of each sample's genotypes, summed over pairs of paths."""
     problem = Problem(panel, genotypes, params, exclude, 2)
     checks.choice("method", method, METHODS)
-    sparse = method == "sparse" or (method == "auto" and pairs.pays_off(panel.blocks))
-    kernel = _sparse_likelihood if sparse else kernels.dense_likelihood
-    return problem.run(kernel, 24 * problem.n_states, hot_bytes=16 * problem.n_states)
+    needed = 24 * problem.n_states
+    if method == "sparse" or (method == "auto" and pairs.pays_off(panel.blocks)):
+        return problem.run(_sparse_likelihood, needed, lanes=pairs.lanes(panel.blocks))
+    return problem.run(kernels.dense_likelihood, needed, hot_bytes=16 * problem.n_states)
 
 
 def viterbi(panel: Panel, genotypes: Any, params: Params, *, exclude: Any = None) -> Paths:

@@ -6,7 +6,7 @@ costs classes × N, and only a leaf's two edges cost N².
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,19 @@ from jax import Array, lax
 
 from hapjax.ls import dense
 from hapjax.ls.semiring import Semiring, gather
-from hapjax.ls.weights import Weights
+from hapjax.ls.weights import Weights, either_order
 from hapjax.panel.blocks import Blocks
+
+
+class _Terms(NamedTuple):
+    """A site's small factors. They travel in the loop's carry, a step ahead: left to itself, XLA
+    would compute them again for every element of the large arrays."""
+
+    stay: Array
+    inflow: Array
+    by_class: list[Array]
+    by_template: list[Array]
+    shift: Array
 
 
 def pays_off(blocks: Blocks) -> bool:
@@ -24,12 +35,22 @@ def pays_off(blocks: Blocks) -> bool:
     return 3 * len(blocks.classes[0]) * n + 3 * blocks.alleles.size < blocks.n_sites * n
 
 
-def forward(chain: dense.Chain) -> Array:
-    """The log of the total over pairs of paths."""
-    ring, blocks = chain.ring, chain.blocks
-    n, width = blocks.n_haplotypes, blocks.width(0)
+def lanes(blocks: Blocks) -> int:
+    """On a CPU: whole vectors for a small panel; a large one fills them by itself."""
+    return 1 if blocks.n_haplotypes > 256 else 32
+
+
+def forward(
+    ring: Semiring, blocks: Blocks, weights: Weights, genotypes: Array, allowed: Array
+) -> Array:
+    """The log of the total over pairs of paths, for each of (n, sites, 2) genotypes.
+
+    Arrays have a lane for each sample in their last axis.
+    """
+    n, width, n_lanes = blocks.n_haplotypes, blocks.width(0), len(genotypes)
     add, mul = ring.add, ring.mul
-    present = ring.indicator(jnp.ones(n, bool) if chain.allowed is None else chain.allowed)
+    present, calls = ring.indicator(allowed), genotypes.transpose(1, 2, 0)
+    both_present = mul(present[:, None], present[None, :])
     edges = jnp.asarray(blocks.bounds[0])
 
     def leaf(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -38,40 +59,50 @@ def forward(chain: dense.Chain) -> Array:
         mass = ring.segment(state, classes, width)
         size = ring.segment(present, classes, width)[:, None]
 
-        def step(site: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            a, u, shift = carry
-            weights, alleles = chain.weights.at(site), jnp.asarray(blocks.alleles)[site]
+        def terms(site: Array, a: Array, u: Array) -> _Terms:
+            here = jax.tree.map(lambda x: x.reshape(1, -1), weights.at(site))
             arrived = mul(gather(ring.total(u, 1), classes), present)
-            margin = add(ring.total(add(mul(a, mass), mul(u, size))), arrived)
-            factor, more = ring.rescale(ring.total(margin))
-            inflow = mul(dense.pair_inflow(ring, weights, mul(margin, factor)), present)
-            stay = mul(mul(weights.stay, weights.stay), factor)
-            emission = weights.pair_emission(
-                ring, alleles, gather(alleles, classes), chain.query[site]
-            )
-            u = add(mul(u, stay), inflow[None])
-            return mul(mul(a, stay), emission), mul(u, emission), shift + more
+            # Written out, the sum over classes vectorises; as a fused reduction it does not.
+            rows = (add(mul(a[d], mass[d]), mul(u[d], size[d])) for d in range(width))
+            margin = functools.reduce(add, rows, arrived)
+            total = ring.total(margin, keepdims=True)
+            factor, shift = ring.rescale(total)
+            inflow = dense.pair_inflow(ring, here, mul(margin, factor), mul(total, factor))
+            alleles = jnp.asarray(blocks.alleles)[site][:, None]
+            emissions = [here.emission(ring, alleles, allele[None]) for allele in calls[site]]
+            stay = mul(mul(here.stay, here.stay), factor)
+            return _Terms(stay, mul(inflow, present), emissions, gather(emissions, classes), shift)
 
-        identity = ring.full((width, n), ring.one), ring.full((width, n), ring.zero)
-        a, u, shift = lax.fori_loop(edges[index], edges[index + 1], step, (*identity, shift))
-        moved = gather(u, classes)
-        return chain.masked(add(mul(gather(a, classes), state), add(moved, moved.T))), shift
+        def step(site: Array, carry: Any) -> Any:
+            a, u, now, shift = carry
+            rows, columns = [x[:, None] for x in now.by_class], [x[None] for x in now.by_template]
+            emission = either_order(ring, rows, columns)
+            a = mul(mul(a, now.stay[None]), emission)
+            u = mul(add(mul(u, now.stay[None]), now.inflow[None]), emission)
+            return a, u, terms(jnp.minimum(site + 1, blocks.n_sites - 1), a, u), shift + now.shift
 
-    state, shift = lax.fori_loop(0, len(edges) - 1, leaf, (chain.start(), ring.full((), 0)))
-    return ring.log_total(ring.total(state, None), shift)
+        a, u = (ring.full((width, n, n_lanes), value) for value in (ring.one, ring.zero))
+        first, stop = edges[index], edges[index + 1]
+        a, u, _, shift = lax.fori_loop(first, stop, step, (a, u, terms(first, a, u), shift))
+        moved = add(gather(u, classes), u.swapaxes(0, 1).at[:, classes].get(mode="clip"))
+        return add(mul(gather(a, classes), state), mul(moved, both_present)), shift
+
+    start = jnp.broadcast_to(both_present, (n, n, n_lanes)), ring.full((1, n_lanes), 0)
+    state, shift = lax.fori_loop(0, len(edges) - 1, leaf, start)
+    return ring.log_total(ring.total(ring.total(state)), shift[0])
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def log_total(
-    ring: Semiring, blocks: Blocks, weights: Weights, genotypes: Array, allowed: Array | None
-) -> Array:
-    """`forward`, with the derivative of the dense recursion."""
-    return forward(dense.Chain(ring, blocks, weights, genotypes, allowed))
+log_total = jax.custom_jvp(forward, nondiff_argnums=(0,))
+"""`forward`, with the derivative of the dense recursion."""
 
 
 @log_total.defjvp
 def _log_total_jvp(ring: Semiring, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    blocks, weights, *rest = primals
-    return jax.jvp(
-        lambda w: dense.Chain(ring, blocks, w, *rest).forward()[0], (weights,), (tangents[1],)
-    )
+    blocks, weights, genotypes, allowed = primals
+    masks = jnp.broadcast_to(allowed.T, (len(genotypes), len(allowed)))
+
+    def totals(weights: Weights) -> Array:
+        one = lambda calls, mask: dense.Chain(ring, blocks, weights, calls, mask).forward()[0]  # noqa: E731
+        return jax.vmap(one)(genotypes, masks)
+
+    return jax.jvp(totals, (weights,), (tangents[1],))

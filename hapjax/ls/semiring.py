@@ -78,9 +78,18 @@ class Semiring:
         """The total of each class's rows."""
         return self.full((width, *x.shape[1:]), self.zero).at[classes].max(x, mode=_IN_BOUNDS)
 
-    def shares(self, x: Array, axis: int | None = 0) -> Array:
-        """Values as probabilities that sum to one along an axis."""
-        return jnp.exp(x - self.total(x, axis, keepdims=True))
+    def fold(self, x: Array) -> Array:
+        """The (1, lanes) total of (classes, lanes) values.
+
+        Past a few rows, XLA's reductions on a CPU are slower than its segmented ones.
+        """
+        if len(x) <= 32 or jax.default_backend() != "cpu":
+            return self.total(x, keepdims=True)
+        return self.segment(x, jnp.zeros(len(x), jnp.int32), 1)
+
+    def share(self, x: Array, total: Array) -> Array:
+        """A value as a fraction of a total."""
+        return jnp.exp(x - total)
 
     def restart(self, total: Any, site: Array) -> Any:
         """The total over templates, as a path that switches just before `site` sees it."""
@@ -128,8 +137,8 @@ class SumProduct(Semiring):
     def segment(self, x: Any, classes: Array, width: int) -> Any:
         return self.full((width, *x.shape[1:]), 0).at[classes].add(x, mode=_IN_BOUNDS)
 
-    def shares(self, x: Array, axis: int | None = 0) -> Array:
-        return x / x.sum(axis, keepdims=True)
+    def share(self, x: Array, total: Array) -> Array:
+        return x * (1 / total)
 
     def rescale(self, total: Any) -> tuple[Array, Array]:
         info = jnp.finfo(total.dtype)
@@ -164,10 +173,13 @@ class LogSum(Semiring):
 
 
 class Lattice(Semiring):
-    """Exact int32 scores under max and +. The caller keeps them above `LATTICE_ZERO`."""
+    """Exact int32 scores under max and +, none positive. Sums saturate at `LATTICE_ZERO`."""
 
     dtype = jnp.int32
     zero = LATTICE_ZERO
+
+    def mul(self, x: Any, y: Any) -> Any:
+        return jnp.maximum(x + y, LATTICE_ZERO)
 
     def either(self, x: Any, y: Any) -> Any:
         return jnp.maximum(x, y)
@@ -211,9 +223,9 @@ class Traced(Semiring):
 
     def mul(self, x: Any, y: Any) -> Any:
         if not isinstance(x, Trace) and not isinstance(y, Trace):
-            return x + y
+            return self.scores.mul(x, y)
         x, y = _trace(x), _trace(y)
-        score = x.score + y.score
+        score = self.scores.mul(x.score, y.score)
         tags = [v if u is None else u for u, v in zip(x[1:], y[1:], strict=True)]
         return Trace(score, *jax.tree.map(lambda tag: jnp.broadcast_to(tag, score.shape), tags))
 
@@ -223,6 +235,9 @@ class Traced(Semiring):
         winner = jnp.where(x.score == best, rows, len(rows) - 1).min(0, keepdims=True)
         total = self._rows(x, best, winner)
         return total if keepdims else jax.tree.map(lambda v: v[0], total)
+
+    def fold(self, x: Any) -> Any:
+        return self.total(x, keepdims=True)
 
     def segment(self, x: Any, classes: Array, width: int) -> Any:
         best = self.scores.segment(x.score, classes, width)

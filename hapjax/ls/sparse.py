@@ -91,7 +91,7 @@ class Chain(NamedTuple):
         if level:
             inner, log = self.across(level - 1, child, now, size, log)
             return self.then(affine, inner), log
-        total = self.ring.total(now, keepdims=True)
+        total = self.ring.fold(now)
         affine, shift = self.transition(child, affine, total)
         return self.emit(affine, self.emission(child)), self.record(log, child, total, shift)
 

@@ -39,13 +39,15 @@ class Weights(NamedTuple):
         )
         return jnp.where(alleles == observed, match, mismatch)
 
-    def pair_emission(self, ring: Semiring, rows: Array, columns: Array, genotype: Array) -> Array:
-        """The weight of a genotype given each pair of copied alleles."""
-        left, right = (
-            [self.emission(ring, alleles, allele) for allele in genotype]
-            for alleles in (rows[:, None], columns[None, :])
-        )
-        return ring.either(ring.mul(left[0], right[1]), ring.mul(left[1], right[0]))
+    def pair_emission(self, ring: Semiring, alleles: Array, genotype: Array) -> Array:
+        """(templates, templates): the weight of a genotype given each pair of copied alleles."""
+        emissions = [self.emission(ring, alleles, allele) for allele in genotype]
+        return either_order(ring, [x[:, None] for x in emissions], [x[None] for x in emissions])
+
+
+def either_order(ring: Semiring, left: list[Array], right: list[Array]) -> Array:
+    """The weight of a genotype, from what each of two paths gives each of its two alleles."""
+    return ring.either(ring.mul(left[0], right[1]), ring.mul(left[1], right[0]))
 
 
 class LogWeights(NamedTuple):

@@ -1,7 +1,7 @@
 """Nested blocks of classes, and what can be read from them on the host."""
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,27 +52,42 @@ class Blocks(NamedTuple):
             edges = lower[edges]
         return edges
 
-    def alleles_at(self, sites: np.ndarray, haplotypes: np.ndarray) -> np.ndarray:
-        """The alleles at (site, haplotype) pairs; the two arrays broadcast together."""
+    def alleles_at(self, sites: Any, haplotypes: Any) -> Any:
+        """The alleles at (site, haplotype) pairs, in the array library that `haplotypes` is in."""
+        xp = haplotypes.__array_namespace__()
         path, block = [], sites
         for edges in self.bounds[:-1]:
-            block = np.searchsorted(edges, block, side="right") - 1
+            block = xp.searchsorted(xp.asarray(edges), block, side="right") - 1
             path.append(block)
         labels = haplotypes
         for table, block in zip(self.classes[::-1], path[::-1], strict=True):
-            labels = table[block, labels]
-        return self.alleles[sites, labels]
+            labels = xp.asarray(table)[block, labels.astype(block.dtype)]
+        return xp.asarray(self.alleles)[sites, labels.astype(sites.dtype)]
 
     def rows(self, sites: np.ndarray) -> Iterator[np.ndarray]:
         """The (sites, haplotypes) alleles of the given sites, a few rows at a time."""
         leaves = np.searchsorted(self.bounds[0], sites, side="right") - 1
         for run in np.split(np.arange(len(sites)), np.flatnonzero(np.diff(leaves)) + 1):
-            block = leaves[run[0]]
-            labels = self.classes[0][block]
-            for level in range(1, self.depth):
-                block = np.searchsorted(self.bounds[level], block, side="right") - 1
-                labels = labels.take(self.classes[level][block])
-            yield self.alleles[sites[run]].take(labels, axis=1)
+            yield self.alleles[sites[run]].take(self.leaf_labels(leaves[run[0]]), axis=1)
+
+    def columns(self, haplotypes: np.ndarray) -> np.ndarray:
+        """The (sites, chosen haplotypes) alleles."""
+        labels = haplotypes[None]
+        for level in reversed(range(self.depth)):
+            parents = np.repeat(labels, np.diff(self.bounds[level + 1]), axis=0)
+            labels = np.take_along_axis(self.classes[level], parents, axis=1)
+        leaves = np.split(self.alleles, self.bounds[0][1:-1])
+        return np.concatenate(
+            [rows.take(x, axis=1) for rows, x in zip(leaves, labels, strict=True)]
+        )
+
+    def leaf_labels(self, leaf: Any) -> np.ndarray:
+        """The class of every haplotype in a leaf."""
+        labels, block = self.classes[0][leaf], leaf
+        for above in range(1, self.depth):
+            block = np.searchsorted(self.bounds[above], block, side="right") - 1
+            labels = labels.take(self.classes[above][block])
+        return labels
 
     def class_sizes(self, level: int = 0) -> np.ndarray:
         """(blocks, classes): how many haplotypes each class of a level has."""
@@ -89,6 +104,26 @@ class Blocks(NamedTuple):
         sizes = np.repeat(self.class_sizes(), np.diff(self.bounds[0]), axis=0)
         counts = [(sizes * (self.alleles == allele)).sum(axis=1) for allele in range(n_alleles)]
         return np.stack(counts, axis=1)
+
+    def merged(self) -> "Blocks":
+        """The same tree without its lowest level: each parent of leaves becomes a leaf."""
+        leaf = np.repeat(np.arange(len(self.classes[0])), np.diff(self.bounds[0]))
+        alleles = np.take_along_axis(self.alleles, self.classes[0][leaf], axis=1)
+        return Blocks(alleles, (self.site_bounds(1), *self.bounds[2:]), self.classes[1:])
+
+    def padded(self, size: Callable[[int], int]) -> "Blocks":
+        """With every count rounded up by `size`, so that similar trees share compiled code.
+
+        The root does not reach the padding. Only the kernels on blocks can use the result.
+        """
+
+        def grown(table: np.ndarray, width: int) -> np.ndarray:
+            return np.pad(table, [(0, size(len(table)) - len(table)), (0, width - table.shape[1])])
+
+        widths = [-(-self.width(level) // 8) * 8 for level in range(self.depth)]
+        classes = map(grown, self.classes, [*widths[1:], self.n_haplotypes])
+        bounds = [np.pad(b, (0, size(len(b) - 1) + 1 - len(b)), "edge") for b in self.bounds[:-1]]
+        return Blocks(grown(self.alleles, widths[0]), (*bounds, self.bounds[-1]), tuple(classes))
 
     def take(self, sites: np.ndarray) -> "Blocks":
         """The same tree over some of its sites, in order. Classes stay as fine as they were."""

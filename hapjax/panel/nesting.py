@@ -15,16 +15,16 @@ LEAF_CLASSES = 16
 MAX_GROWTH = 8
 
 
-def capacities(n_haplotypes: int) -> list[int]:
+def capacities(n_haplotypes: int, depth: int | None = None) -> list[int]:
     """The most classes that a block may have at each level: a geometric series up to the root."""
     span = max(n_haplotypes / LEAF_CLASSES, 1)
-    depth = max(1, math.ceil(math.log(span, MAX_GROWTH)))
+    depth = depth or max(1, math.ceil(math.log(span, MAX_GROWTH)))
     return [round(LEAF_CLASSES * span ** (level / depth)) for level in range(depth)]
 
 
-def nest(chunks: Iterable[np.ndarray], n_haplotypes: int) -> Blocks:
+def nest(chunks: Iterable[np.ndarray], n_haplotypes: int, depth: int | None = None) -> Blocks:
     """Nest the sites of consecutive (sites, haplotypes) chunks, holding one chunk at a time."""
-    leaf_capacity, *upper = capacities(n_haplotypes)
+    leaf_capacity, *upper = capacities(n_haplotypes, depth)
     top = _Top()
     levels: list[_Level | _Top] = [top]
     for capacity in reversed(upper):
@@ -48,7 +48,7 @@ def subset(blocks: Blocks, sites: np.ndarray) -> Blocks:
     blocks, sites = blocks.between(sites[0], sites[-1] + 1), sites - sites[0]
     if 2 * len(sites) > blocks.n_sites:
         return blocks.take(sites)
-    return nest(blocks.rows(sites), blocks.n_haplotypes)
+    return nest(blocks.rows(sites), blocks.n_haplotypes, blocks.depth)
 
 
 def _representatives(labels: np.ndarray, n_classes: int) -> np.ndarray:

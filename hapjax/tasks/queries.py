@@ -41,7 +41,7 @@ class Rates:
 
 
 class Batch(NamedTuple):
-    """Queries with their (sample, haplotype) labels. Haplotypes are numbered from 1."""
+    """Queries with their (sample, haplotype) labels. Haplotypes are 1 and 2; 0 is a genotype."""
 
     labels: list[tuple[str, int]]
     queries: np.ndarray
@@ -59,7 +59,7 @@ def own_templates(study: Study, shared: Shared) -> list[range]:
 def batches(
     study: Study, shared: Shared, label: str, *, leave_out: bool = False, diploid: bool = False
 ) -> Iterator[Batch]:
-    """Phased haplotypes, or genotypes if `diploid`, in sample order and with a progress bar."""
+    """Phased haplotypes, with a progress bar. If `diploid`, diploid samples come as genotypes."""
     samples, ploidy = study.target.samples, shared.stored.ploidy
     if not diploid and shared.stored.unphased.any():
         raise InputError(
@@ -78,12 +78,16 @@ def batches(
         for start, stop in zip(edges, edges[1:], strict=False):
             alleles = shared.calls(samples=slice(start, stop)).alleles
             alleles = np.where(alleles == ABSENT, np.int8(MISSING), alleles)
-            if diploid:
-                who, copy = np.arange(stop - start), np.full(stop - start, -1)
-                queries = alleles.transpose(1, 0, 2)
-            else:
-                who, copy = np.nonzero(np.arange(2) < ploidy[start:stop, None])
-                queries = alleles.transpose(1, 2, 0)[who, copy]
-            labels = [(samples[start + i], int(c) + 1) for i, c in zip(who, copy, strict=True)]
-            yield Batch(labels, queries, np.array(own[start:stop])[who] if own[start] else None)
+            copies = ploidy[start:stop, None]
+            whole = (copies == 2) & diploid
+            groups = np.nonzero(whole), np.nonzero((np.arange(2) < copies) & ~whole)
+            for as_genotypes, (who, copy) in zip((True, False), groups, strict=True):
+                if len(who):
+                    names = [samples[start + i] for i in who]
+                    numbers = [0] * len(who) if as_genotypes else (copy + 1).tolist()
+                    yield Batch(
+                        list(zip(names, numbers, strict=True)),
+                        alleles[:, who].swapaxes(0, 1) if as_genotypes else alleles[:, who, copy].T,
+                        np.array(own[start:stop])[who] if own[start] else None,
+                    )
             bar.update(stop - start)

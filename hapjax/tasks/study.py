@@ -59,6 +59,7 @@ class Shared:
         contig: The panel's contig, or None if it has none of this name.
         span: The run of the panel's sites that lies in the region.
         records: The target's own sites.
+        phased: The calls at the typed sites, once they have been phased.
     """
 
     index: Index
@@ -67,6 +68,7 @@ class Shared:
     records: Sites
     stored: Stored
     verdicts: list[Verdict]
+    phased: Stored | None = None
 
     @functools.cached_property
     def _links(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -89,8 +91,20 @@ class Shared:
         sites, records, _ = self._links
         return self.records.positions[records[np.searchsorted(sites, self.typed)]]
 
+    def first_records(self, start: int, stop: int) -> dict[int, int]:
+        """For the typed sites in a run of the panel's, the first target record of each."""
+        sites, records, _ = self._links
+        run = slice(*np.searchsorted(sites, [start, stop]))
+        return dict(zip(sites[run][::-1].tolist(), records[run][::-1].tolist(), strict=True))
+
+    def position(self, site: int) -> int:
+        assert self.contig is not None
+        return int(self.index.read(self.contig, site, site + 1)[0].positions[0])
+
     def calls(self, typed: slice = slice(None), samples: slice = slice(None)) -> Calls:
         """The targets' calls at a run of the typed sites, in the panel's allele numbers."""
+        if self.phased is not None:
+            return self.phased.read(np.arange(len(self.typed))[typed], samples)
         sites, records, tables = self._links
         edges = np.append(np.searchsorted(sites, self.typed), len(sites))
         start, stop, _ = typed.indices(len(self.typed))
@@ -138,8 +152,12 @@ class Maps:
         self._file = None if path is None else MapFile(path)
         self._contigs: dict[str, GeneticMap] = {}
 
-    def load(self, contigs: list[str]) -> None:
+    def load(self, contigs: list[str], learned: dict[str, GeneticMap] | None = None) -> None:
         """Check now that the map serves these contigs, and not after hours of work."""
+        self._contigs = {contig_key(name): points for name, points in (learned or {}).items()}
+        contigs = [name for name in contigs if contig_key(name) not in self._contigs]
+        if not contigs:
+            return
         if self._file is None:
             log.info("No genetic map was given: assuming 1 cM/Mb")
             return
@@ -148,7 +166,7 @@ class Maps:
                 f"{self._file.name} has no chromosome column, but the run has {len(contigs)} "
                 "contigs; choose one with --region"
             )
-        self._contigs = {contig_key(name): self._file.contig(name) for name in contigs}
+        self._contigs |= {contig_key(name): self._file.contig(name) for name in contigs}
         self._file = None
 
     def __getitem__(self, contig: str) -> GeneticMap:
@@ -164,6 +182,12 @@ class Study:
     contigs: list[Shared]
     maps: Maps
     account: Account
+    stack: contextlib.ExitStack
+
+    @property
+    def last_position(self) -> int:
+        ends = [contig.pieces[-1].end for contig in self.index.contigs]
+        return max(ends + [int(shared.records.positions[-1]) for shared in self.contigs])
 
     @property
     def typed_contigs(self) -> list[Shared]:
@@ -171,10 +195,16 @@ class Study:
 
 
 @contextlib.contextmanager
-def open_study(inputs: Inputs, *, uses_map: bool = True, flank: int = 0) -> Iterator[Study]:
+def open_study(
+    inputs: Inputs,
+    *,
+    uses_map: bool = True,
+    flank: int = 0,
+    learned: dict[str, GeneticMap] | None = None,
+) -> Iterator[Study]:
     """Read and match the inputs, with `flank` more base pairs around a region.
 
-    The account of sites is shown when the block ends.
+    A `learned` map takes the place of the file's. The account of sites is shown when the block ends.
     """
     if inputs.ref is None:
         raise InputError("a reference panel is needed: give --ref")
@@ -216,13 +246,13 @@ def open_study(inputs: Inputs, *, uses_map: bool = True, flank: int = 0) -> Iter
             for record, verdict in enumerate(final):
                 account.add("target", verdict.outcome, verdict.reason, sites, [record])
             contigs.append(Shared(index, contig, span, sites, stored, final))
-        study = Study(target, index, contigs, maps, account)
+        study = Study(target, index, contigs, maps, account, stack)
         if not study.typed_contigs:
             raise _no_overlap(inputs, target, panels.index_spans(index), account)
         if account.total("target", matching.DROPPED) > sum(len(s) for s, _ in targets) / 2:
             log.warning("most target sites are not in the panel; are both on one genome build?")
         if uses_map or inputs.map is not None:
-            maps.load([shared.records.contig for shared in study.typed_contigs])
+            maps.load([shared.records.contig for shared in study.typed_contigs], learned)
         yield study
     account.show()
 

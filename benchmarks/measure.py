@@ -1,0 +1,116 @@
+"""Timing, and the table that every benchmark writes."""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+HAPJAX = [sys.executable, "-m", "hapjax"]
+
+
+def arguments(description: str | None, cores: int | None, **peers: str) -> argparse.Namespace:
+    """The options of a benchmark. It confines the process to `cores`, before JAX starts."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--data", type=Path, default=Path("benchmarks/data"), help="cache folder")
+    parser.add_argument("--real", type=Path, default=os.environ.get("HAPJAX_REAL_DATA"),
+                        help="the test folder of Debian's shapeit4-example")  # fmt: skip
+    parser.add_argument("--quick", action="store_true", help="small sizes")
+    parser.add_argument("--json", type=Path, help="also append the rows to this file")
+    for name, text in peers.items():
+        parser.add_argument(f"--{name}", help=text)
+    options = parser.parse_known_args()[0]
+    options.data.mkdir(parents=True, exist_ok=True)
+    options.cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    if cores and options.cores:
+        os.sched_setaffinity(0, options.cores[:cores])
+    _rows.file = options.json
+    return options
+
+
+class Timing(NamedTuple):
+    """The best warm time, what the first call took beyond it, and the result."""
+
+    seconds: float
+    compiling: float
+    result: Any
+
+
+def timed(function: Callable[[], Any], repeats: int = 3) -> Timing:
+    import jax
+
+    times = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        result = jax.block_until_ready(function())
+        times.append(time.perf_counter() - start)
+    best = min(times[1:] or times)
+    return Timing(best, max(times[0] - best, 0), result)
+
+
+class Run(NamedTuple):
+    seconds: float
+    gigabytes: float
+    output: str
+
+
+def run(*command: Any, **settings: Any) -> Run:
+    """Wall time and peak memory of a command, which must succeed."""
+    # A fresh interpreter starts it: a child's peak would otherwise begin at this process's size.
+    meter = (
+        "import resource, subprocess, sys, time; start = time.perf_counter();"
+        "code = subprocess.call(sys.argv[2:]); seconds = time.perf_counter() - start;"
+        "peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss;"
+        "print(seconds, peak, file=open(sys.argv[1], 'w'), flush=True); sys.exit(code)"
+    )
+    with tempfile.NamedTemporaryFile("r") as figures:
+        words = [sys.executable, "-c", meter, figures.name, *map(str, command)]
+        done = subprocess.run(words, capture_output=True, text=True, check=False, **settings)
+        if done.returncode:
+            raise RuntimeError(f"{command} failed:\n{done.stdout[-1000:]}{done.stderr[-2000:]}")
+        seconds, peak = map(float, figures.read().split())
+    return Run(seconds, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024), done.stdout)
+
+
+def warm(*arguments: Any) -> Run:
+    """A hapjax command's second run, when its kernels come from the compilation cache."""
+    run(*HAPJAX, *arguments)
+    return run(*HAPJAX, *arguments)
+
+
+def installed(program: str | None, name: str) -> bool:
+    if program is None or shutil.which(program) is None:
+        print(f"({name} is not available: left out)", file=sys.stderr)
+        return False
+    return True
+
+
+class _Rows:
+    file: Path | None = None
+
+
+_rows = _Rows()
+
+
+def report(case: str, tool: str, **figures: float) -> None:
+    cells = ", ".join(f"{name.replace('_', ' ')} {value:.4g}" for name, value in figures.items())
+    print(f"{case:<38} {tool:<26} {cells}", flush=True)
+    if _rows.file is not None:
+        with _rows.file.open("a") as file:
+            numbers = {name: float(value) for name, value in figures.items()}
+            print(json.dumps({"case": case, "tool": tool, **numbers}), file=file)
+
+
+def check(condition: Any, what: str) -> None:
+    if not condition:
+        raise SystemExit(f"wrong answer: {what}")
+
+
+def chosen(options: argparse.Namespace, quick: Sequence[Any], full: Sequence[Any]) -> Sequence[Any]:
+    return quick if options.quick else full

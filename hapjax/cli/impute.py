@@ -1,0 +1,25 @@
+"""`hapjax impute`."""
+
+from typing import Any
+
+import click
+
+from hapjax.cli import options
+
+
+@click.command("impute")
+@options.stacked(options.inputs, options.variants, options.params)
+@click.option("--fields", default="GT,DS", show_default=True, help="Any of GT, DS, HDS and GP.")
+@options.path("--save-params", help="Keep the tuned parameters, for --params.")
+@options.flag("--exact", "Sum over all paths in a large panel too, instead of sampling them.")
+@options.choice("--method", "ls", "mpsc", help="Li-Stephens, or voting by minimal covers.")
+@options.choice(
+    "--solutions", "length_maximal", "all", "rightmost", help="For mpsc: which covers vote."
+)
+@options.stacked(options.min_support, options.smooth)
+@options.running(seeded=True)
+def command(**settings: Any) -> None:
+    """Impute dosages at every panel site, phasing the targets if need be."""
+    from hapjax.tasks.imputation import impute_files
+
+    impute_files(**settings)

@@ -1,0 +1,20 @@
+"""`hapjax surface`."""
+
+from typing import Any
+
+import click
+
+from hapjax.cli import options
+
+
+@click.command("surface")
+@options.stacked(options.inputs, options.table, options.leave_out)
+@options.flag("--diploid", "Pairs of paths for genotypes, which need not be phased.")
+@options.choice("--method", "auto", "hull", "probe", help="Both are exact; auto is probe.")
+@options.plot("the first hull and its (θ, ρ) plane")
+@options.running()
+def command(**settings: Any) -> None:
+    """Write every optimal count of switches and mismatches."""
+    from hapjax.tasks import study, surfaces
+
+    surfaces.surfaces(options.gather(study.Inputs, settings), **settings)

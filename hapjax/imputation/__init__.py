@@ -1,0 +1,1 @@
+"""Genotype imputation under the Li-Stephens model, tuned on the panel itself."""

@@ -1,0 +1,72 @@
+"""Correct allele probabilities by how often they came true for left-out panel haplotypes.
+
+The model is most overconfident about rare alleles, since a close template may still be older than
+the mutation. So there is one piecewise-linear map for each band of minor allele counts.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+KNOTS = np.array([0, 0.002, 0.01, 0.04, 0.12, 0.3, 0.5, 0.7, 0.9, 1])
+
+# Pseudo-events that pull each value towards no correction, and towards the neighbouring bands.
+_TOWARDS_IDENTITY, _TOWARDS_NEIGHBOURS = 2.0, 20.0
+
+
+class Calibration(NamedTuple):
+    """`values[band, knot]` is the corrected minor-allele probability at each of `KNOTS`.
+
+    Band i holds minor allele counts from `counts[i]` up to the next band's.
+    """
+
+    counts: np.ndarray
+    values: np.ndarray
+
+    def slopes(self, counts: np.ndarray, n_haplotypes: int) -> tuple[np.ndarray, np.ndarray]:
+        """For alleles with these counts: whether each is the major one, and its map's slopes."""
+        band = np.searchsorted(self.counts, np.minimum(counts, n_haplotypes - counts), "right") - 1
+        table = (np.diff(self.values) / np.diff(KNOTS)).astype(np.float32)
+        return 2 * counts > n_haplotypes, table[band.clip(0)]
+
+
+IDENTITY = Calibration(np.array([0]), KNOTS[None])
+
+
+def apply(is_major: Array, slopes: Array, probabilities: Array) -> Array:
+    """Correct (rows, lanes) probabilities."""
+    minor = jnp.where(is_major[:, None], 1 - probabilities, probabilities)
+    corrected = jnp.zeros_like(minor)
+    for i, (low, high) in enumerate(zip(KNOTS.tolist(), KNOTS[1:].tolist(), strict=False)):
+        corrected += slopes[:, i, None].astype(minor.dtype) * (jnp.clip(minor, low, high) - low)
+    return jnp.where(is_major[:, None], 1 - corrected, corrected)
+
+
+def fit(
+    counts: np.ndarray, stated: np.ndarray, truth: np.ndarray, n_haplotypes: int
+) -> Calibration:
+    """Penalised least squares, from each case's minor allele count, probability and outcome."""
+    bands = np.unique(np.ceil(1.5 ** np.arange(60)).astype(np.int64))
+    bands = bands[bands <= max(1, n_haplotypes // 2)]
+    n_bands, n_knots = len(bands), len(KNOTS)
+    band = (np.searchsorted(bands, np.arange(n_haplotypes + 1), "right") - 1).clip(0)[counts]
+    piece = (np.searchsorted(KNOTS, stated, "right") - 1).clip(0, n_knots - 2)
+    upper = (stated - KNOTS[piece]) / np.diff(KNOTS)[piece]
+    lower, cell, residual = 1 - upper, band * n_knots + piece, truth - stated
+
+    def sums(weights: np.ndarray, shift: int = 0) -> np.ndarray:
+        return np.bincount(cell + shift, weights, n_bands * n_knots).astype(float)
+
+    between = np.diag(sums(lower * upper)[:-1], 1)
+    normal = np.diag(sums(lower**2) + sums(upper**2, 1)) + between + between.T
+    steps = np.diff(np.eye(n_bands), axis=0)
+    prior = _TOWARDS_IDENTITY * np.eye(n_bands) + _TOWARDS_NEIGHBOURS * steps.T @ steps
+    # An event at probability p stands for 1/p cases. The map always keeps 0 at 0.
+    cases = np.append(1e15, 1 / np.minimum(KNOTS[1:], 0.5))
+    right = sums(lower * residual) + sums(upper * residual, 1)
+    change = np.linalg.solve(normal + np.kron(prior, np.diag(cases)), right)
+    values = np.maximum.accumulate((KNOTS + change.reshape(n_bands, n_knots)).clip(0, 1), axis=1)
+    values[:, 0] = 0
+    return Calibration(bands, values.round(6))

@@ -1,0 +1,132 @@
+"""Choose rates and a calibration by imputing the panel's own samples, each left out in turn."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hapjax.imputation import calibration
+from hapjax.imputation.calibration import IDENTITY, Calibration
+from hapjax.imputation.window import LANES, SCALE, SMALL, Model
+
+_CALIBRATION_CASES = 1 << 24
+_LEAST_TYPED = 300
+_NE_STEP, _NE_RANGE = 3.0, (10.0, 1e9)
+# The rate is only ever raised. A lower one gains little, and is costly when the targets have more
+# errors than the panel.
+_MISMATCH_STEP = 10.0
+
+
+class Tuning(NamedTuple):
+    """Nₑ, which scales the map; the mismatch probability; and the calibration."""
+
+    ne: float = 1e5
+    mismatch: float = 1e-3
+    calibration: Calibration = IDENTITY
+
+    @property
+    def rates(self) -> np.ndarray:
+        return np.array([self.ne, self.mismatch])
+
+
+def _affordable(window: Model) -> Model:
+    """The window, or as much of it around its middle typed site as tuning can afford."""
+    n_sites, typed = window.blocks.n_sites, window.typed
+    if window.cost <= SMALL or len(typed) <= _LEAST_TYPED:
+        return window
+    middle, half = len(typed) // 2, int(n_sites * SMALL / window.cost / 2)
+    start = min(typed[middle] - half, typed[middle - _LEAST_TYPED // 2])
+    stop = max(typed[middle] + half, typed[middle + _LEAST_TYPED // 2 - 1] + 1)
+    return window.between(max(start, 0), min(stop, n_sites))
+
+
+class _Trial:
+    """Panel haplotypes as targets. Each loses itself and its neighbour, its sample's other one."""
+
+    def __init__(self, window: Model, count: int, seed: int) -> None:
+        n = window.n_haplotypes
+        pairs = np.random.default_rng(seed).permutation(n // 2)[: count // 2]
+        own = (2 * pairs[:, None] + np.arange(2)).ravel()
+        alleles = window.blocks.columns(own).T
+        self.window, self.exclude = window, np.stack([own, own ^ 1], axis=1)
+        self.queries = alleles[:, window.typed]
+        self.minor = np.minimum(window.counts, n - window.counts)
+        self.rows = np.flatnonzero(~np.isin(window.site, window.typed) & (self.minor > 0))
+        self.is_major = 2 * window.counts[self.rows] > n
+        carries = alleles[:, window.site[self.rows]] == window.allele[self.rows]
+        self.truth = carries ^ self.is_major
+
+    def stated(self, who: np.ndarray, rates: np.ndarray) -> np.ndarray:
+        """Minor-allele probabilities at the untyped rows, in units of 1/SCALE."""
+        found = self.window.impute(self.queries[who], rates, exclude=self.exclude[who])
+        found = found.take(self.rows, axis=1)
+        return np.where(self.is_major, SCALE - found, found)
+
+    def losses(self, *candidates: tuple[float, float]) -> list[float]:
+        """Squared errors, weighted so that rare and common alleles both count.
+
+        Calibration comes later, so each band of counts is first given its best scale.
+        """
+        who = np.arange(min(LANES, len(self.queries)))
+        stated = self.stated(np.tile(who, len(candidates)), np.repeat(candidates, len(who), axis=0))
+        truth, minor = self.truth[who], self.minor[self.rows]
+
+        def by_band(values: np.ndarray) -> np.ndarray:
+            return np.bincount(np.log2(minor).astype(int), values.sum(axis=0) / np.sqrt(minor))
+
+        return [
+            float((by_band(truth) - by_band(x * truth) ** 2 / by_band(x * x).clip(1e-30)).sum())
+            for x in stated.reshape(-1, *truth.shape) / np.float32(SCALE)
+        ]
+
+    def calibrate(self, rates: np.ndarray) -> Calibration:
+        stated = self.stated(np.arange(len(self.queries)), rates)
+        who, row = np.nonzero(stated > SCALE // 5000)
+        truth = self.truth[who, row]
+        counts = self.minor[self.rows][row] - truth - self.truth[who ^ 1, row]
+        # If the panel was filtered by count, any lower one arises only where a carrier was left out.
+        fair = counts >= self.minor[self.rows].min()
+        cases = counts[fair], stated[who, row][fair] / SCALE, truth[fair]
+        return calibration.fit(*cases, self.window.n_haplotypes)
+
+
+def _best_rates(trial: _Trial) -> Tuning:
+    """Walk Nₑ downhill by factors until the least loss is bracketed, and then fit a parabola."""
+    # Only a start: a larger sample sees more of a population's recent growth.
+    start, mismatch = 1e5 * math.sqrt(trial.window.n_haplotypes / 1000), Tuning().mismatch
+
+    def candidates(*steps: int) -> list[tuple[float, float]]:
+        return [(start * _NE_STEP**step, mismatch) for step in steps]
+
+    *first, noisy = trial.losses(*candidates(-1, 0, 1), (start, _MISMATCH_STEP * mismatch))
+    losses = dict(zip((-1, 0, 1), first, strict=True))
+    while True:
+        best = min(losses, key=lambda step: (losses[step], abs(step)))
+        way = 1 if best + 1 not in losses else -1 if best - 1 not in losses else 0
+        if not way or not _NE_RANGE[0] < start * _NE_STEP**best < _NE_RANGE[1]:
+            break
+        steps = best + way, best + 2 * way
+        losses.update(zip(steps, trial.losses(*candidates(*steps)), strict=True))
+    below, here, above = (losses.get(best + step, math.inf) for step in (-1, 0, 1))
+    bend = below + above - 2 * here
+    ne = start * _NE_STEP ** (best + ((below - above) / (2 * bend) if 0 < bend < math.inf else 0))
+    # The loss is flat in the mismatch rate, so that goes only as far as the evidence does.
+    lean = np.clip((losses[0] - noisy) / (0.01 * max(losses[0], 1e-30)) + 0.5, 0, 1)
+    return Tuning(float(f"{ne:.3g}"), float(f"{mismatch * _MISMATCH_STEP**lean:.2g}"))
+
+
+def tune(window: Model, *, seed: int = 0, fixed: Tuning | None = None) -> Tuning:
+    """The rates with the least masked-dosage loss, unless they are `fixed`, and a calibration.
+
+    It sees the panel and which sites are typed, and nothing of the targets.
+    """
+    tuning = fixed or Tuning()
+    if window.n_haplotypes < 8 or len(window.typed) < 2:
+        return tuning
+    window = _affordable(window)
+    count = np.clip(_CALIBRATION_CASES // window.n_rows // LANES, 2, 8) * LANES
+    trial = _Trial(window, count, seed)
+    if not len(trial.rows):
+        return tuning
+    tuning = fixed or _best_rates(trial)
+    return tuning._replace(calibration=trial.calibrate(tuning.rates))

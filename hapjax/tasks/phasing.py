@@ -1,0 +1,2 @@
+def ensure_phased(study, shared, seed):
+    assert not shared.stored.unphased.any()

@@ -1,0 +1,186 @@
+import collections
+import random
+
+import chex
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import hapjax as hj
+from hapjax.mpsc.covers import KINDS
+from tests.cases import related
+from tests.reference import mpsc as twin
+
+
+def spans(segments, i=...):
+    pairs = np.stack([segments.start, segments.end], axis=-1)[i]
+    return list(map(tuple, pairs[: np.asarray(segments.size)[i]].tolist()))
+
+
+def length(cover):
+    return sum(end - start for start, end in cover)
+
+
+@pytest.mark.parametrize(("n_alleles", "n_excluded"), [(2, 0), (3, 2)])
+@settings(max_examples=40)
+@given(seed=st.integers(0, 2**32 - 1), support=st.integers(1, 3))
+def test_against_enumeration(n_alleles, n_excluded, seed, support):
+    rng = np.random.default_rng(seed)
+    weights = np.array([6, 3, 1][:n_alleles]) / sum([6, 3, 1][:n_alleles])
+    alleles, queries = (
+        rng.choice(n_alleles, (11, 9), p=weights),
+        rng.choice(n_alleles, (2, 11), p=weights),
+    )
+    queries[rng.random(queries.shape) < 0.05] = hj.MISSING
+    exclude = np.array([rng.permutation(9)[:n_excluded] for _ in queries])
+    pbwt = hj.PBWT.from_panel(hj.Panel.from_array(alleles, n_alleles=n_alleles), spacing=4)
+    options = {"min_support": support, "exclude": exclude, "capacity": 11}
+    found = {kind: hj.mpsc.cover(pbwt, queries, kind, **options) for kind in KINDS}
+    found["matches"] = matches = hj.mpsc.set_maximal_matches(pbwt, queries, **options)
+    required = np.stack(hj.mpsc.required_regions(pbwt, queries, **options), axis=-1)
+    for i, query in enumerate(queries):
+        possible = twin.matches(np.delete(alleles, exclude[i], axis=1), query, support)
+        maximal, covers = twin.set_maximal(possible), twin.minimal_covers(possible)
+        only_maximal = [cover for cover in covers if set(cover) <= set(maximal)]
+        longest = [cover for cover in covers if length(cover) == max(map(length, covers))]
+        table = np.array(covers).reshape(len(covers), -1, 2)
+        assert spans(matches, i) == maximal
+        assert spans(found["set_maximal"], i) in only_maximal
+        assert spans(found["length_maximal"], i) in longest
+        for kind, side, extreme in (("leftmost", 0, np.min), ("rightmost", 1, np.max)):
+            cover = spans(found[kind], i)
+            assert cover in covers
+            assert [span[side] for span in cover] == extreme(table[..., side], axis=0).tolist()
+        always = np.stack([table[..., 0].max(axis=0), table[..., 1].min(axis=0)], axis=1)
+        assert required[i, : len(always)].tolist() == always.tolist()
+        for segments in found.values():
+            listed = np.asarray(hj.mpsc.carriers(pbwt, segments, capacity=9))[i]
+            for span, row, template in zip(
+                spans(segments, i), listed, segments.template[i], strict=False
+            ):
+                assert sorted(row[row >= 0]) == twin.carriers(alleles, query, *span).tolist()
+                assert int(template) in set(row) - set(exclude[i])
+            gaps = [not any(a <= site < b for a, b in possible) for site in range(11)]
+            assert segments.gaps(11)[i].tolist() == gaps
+        graph = hj.mpsc.Graph(jax.tree.map(lambda x, i=i: x[i], matches))
+        assert [list(span) for span in graph.required] == always.tolist()
+        for kind, expected in (("set_maximal", only_maximal), ("length_maximal", longest)):
+            assert sorted(graph.covers(kind)) == sorted(expected)
+            assert graph.count(kind) == len(expected)
+            for span in possible:
+                assert graph.count(kind, using=span) == sum(span in cover for cover in expected)
+
+
+def test_counts_do_not_wrap_and_samples_are_uniform():
+    def graph(n):
+        unit = [(0, 6), (4, 9), (5, 10), (6, 11)]
+        return hj.mpsc.Graph(
+            [(9 * i + a, 9 * i + b) for i in range(n) for a, b in unit] + [(9 * n, 9 * n + 6)]
+        )
+
+    assert graph(60).count() == 3**60
+    assert graph(60).count(using=(5, 10)) == 3**59
+    assert len(next(graph(60).covers())) == 121
+    small, rng = graph(2), random.Random(0)
+    draws = collections.Counter(tuple(small.sample(rng)) for _ in range(9000))
+    assert len(draws) == 9
+    assert all(850 < n < 1150 for n in draws.values())
+
+
+@pytest.mark.parametrize("n_alleles", [2, 20])
+def test_orders_against_sorting(n_alleles):
+    alleles, queries = related(0, 150, 300, 3, n_alleles)
+    alleles[70] = np.arange(300) % n_alleles
+    pbwt = hj.PBWT.from_panel(hj.Panel.from_array(alleles, n_alleles=n_alleles))
+    np.testing.assert_array_equal(pbwt.haplotypes(np.arange(300)), alleles.T)
+
+    def since(x, y, end):
+        return np.where(x[:end] != y[:end], np.arange(1, end + 1)[:, None], 0).max(axis=0)
+
+    for sample, end in enumerate([32, 64, 96, 128, 150], 1):
+        order = np.lexsort(alleles[:end])
+        np.testing.assert_array_equal(pbwt.prefix[sample], order)
+        expected = since(alleles[:, order[1:]], alleles[:, order[:-1]], end)
+        np.testing.assert_array_equal(pbwt.divergence[sample, 1:], expected)
+        best = hj.mpsc.best_templates(pbwt, queries, end - 1, 6)
+        for query, templates, starts in zip(queries, *best, strict=True):
+            expected = since(alleles, query[:, None], end)
+            assert starts.tolist() == expected[templates].tolist() == sorted(expected)[:6]
+            assert len(set(templates.tolist())) == 6
+
+
+def test_leaving_one_out_and_the_surface_agree_on_size():
+    alleles, _ = related(1, 200, 150, 1)
+    alleles = alleles[np.abs(alleles.mean(axis=1) - 0.5) < 0.45]
+    panel, index = hj.Panel.from_array(alleles), np.arange(20)
+    pbwt = hj.PBWT.from_panel(panel)
+    surface = hj.surface.haploid(panel, alleles.T[index], exclude=index)
+    assert (surface.mismatches[index, surface.size - 1] == 0).all()
+    for kind in KINDS:
+        cover = hj.mpsc.cover(pbwt, pbwt.haplotypes(index), kind, exclude=index)
+        np.testing.assert_array_equal(cover.size, surface.switches.max(axis=1) + 1)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_small_buffer_is_flagged_or_grown(kind):
+    pbwt = hj.PBWT.from_panel(hj.Panel.from_array(np.tile([[0, 1], [1, 0]], (200, 1))))
+    queries = np.stack([np.zeros(400, int), np.arange(400) % 2])
+    assert hj.mpsc.cover(pbwt, queries, kind).size.tolist() == [400, 1]
+    assert hj.mpsc.cover(pbwt, queries, kind, capacity=399).overflow.tolist() == [True, False]
+
+
+def test_jit_and_vmap():
+    alleles, queries = related(2, 60, 40, 3, missing=0.02)
+    pbwt = hj.PBWT.from_panel(hj.Panel.from_array(alleles))
+
+    def everything(pbwt, query, out):
+        options = {"exclude": out, "capacity": 32}
+        matches = hj.mpsc.set_maximal_matches(pbwt, query, **options)
+        return (
+            [hj.mpsc.cover(pbwt, query, kind, **options) for kind in KINDS],
+            hj.mpsc.required_regions(pbwt, query, **options),
+            hj.mpsc.carriers(pbwt, matches, capacity=5),
+            hj.mpsc.best_templates(pbwt, query, 20, 3),
+            matches.gaps(60),
+            pbwt.haplotypes(out),
+        )
+
+    mapped = jax.jit(jax.vmap(everything, (None, 0, 0)))(pbwt, queries, np.arange(3))
+    chex.assert_trees_all_equal(mapped, everything(pbwt, queries, np.arange(3)))
+
+
+def test_smoothing_against_its_definition():
+    alleles, queries = related(3, 40, 120, 6, n_alleles=3, missing=0.02)
+    panel, options = (
+        hj.Panel.from_array(alleles, n_alleles=3),
+        {"flank": 3, "min_block": 10, "max_fraction": 0.15},
+    )
+    expected = twin.smoothed(alleles, queries, **options)
+    assert (expected[:, :120] != alleles).any()
+    np.testing.assert_array_equal(hj.mpsc.smooth(panel, **options).to_array(), expected[:, :120])
+    np.testing.assert_array_equal(
+        hj.mpsc.smooth_queries(panel, queries, **options), expected[:, 120:].T
+    )
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"kind": "best"}, {"min_support": 0}, {"queries": [0, 2]}, {"capacity": 0}, {"pbwt": None}],
+)
+def test_bad_arguments_are_named(change):
+    pbwt = hj.PBWT.from_panel(hj.Panel.from_array([[0, 1], [1, 0]]))
+    with pytest.raises(hj.InputError, match=next(iter(change))):
+        hj.mpsc.cover(**{"pbwt": pbwt, "queries": [0, 1], **change})
+
+
+def test_the_matches_that_durbins_pbwt_finds(common, expected):
+    pbwt, queries = hj.PBWT.from_panel(common[0]), common[1][:4]
+    matches = hj.mpsc.set_maximal_matches(pbwt, queries)
+    covers = {kind: hj.mpsc.cover(pbwt, queries, kind) for kind in KINDS}
+    for entry in expected["threading"]:
+        i = entry["query"]
+        assert spans(matches, i) == list(map(tuple, entry["set_maximal"]))
+        assert {int(cover.size[i]) for cover in covers.values()} == {entry["cover_size"]}
+        assert covers["length_maximal"].length[i] == entry["length_maximal_total"]
