@@ -11,12 +11,13 @@ from hapjax.errors import InputError
 from hapjax.resources import limits
 
 if TYPE_CHECKING:
-    from hapjax import ls, mpsc, surface
+    from hapjax import ls, mpsc, probhap, surface, vmm
     from hapjax.imputation.arrays import impute
     from hapjax.tasks.imputation import impute_files
+    from hapjax.fragments import Fragments
     from hapjax.panel.core import Panel
     from hapjax.panel.pbwt import PBWT
-    from hapjax.tasks.panels import read_panel, write_index
+    from hapjax.tasks.panels import read_panel, read_pbwt, write_index
 
 __version__ = "0.1.0"
 
@@ -29,17 +30,23 @@ __all__ = [
     "limits",
     "ls",
     "mpsc",
+    "probhap",
+    "Fragments",
     "PBWT",
     "read_panel",
+    "read_pbwt",
     "surface",
+    "vmm",
     "write_index",
 ]
 
 _HOMES = {
+    "Fragments": "fragments",
     "PBWT": "panel.pbwt",
     "Panel": "panel.core",
     "impute": "imputation.arrays",
     "impute_files": "tasks.imputation",
+    "read_pbwt": "tasks.panels",
     "read_panel": "tasks.panels",
     "write_index": "tasks.panels",
 }

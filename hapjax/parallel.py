@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hapjax import resources
+from hapjax import devices, resources
 
 _CPU_CACHE_BYTES = 1 << 20
+_ACCELERATOR_ITEMS = 1 << 16
 
 
 def is_traced(*trees: Any) -> bool:
@@ -43,6 +44,7 @@ def tile_size(item_bytes: int, *, lanes: int | None = None, hot_bytes: int = 0) 
     """
     resources.require(item_bytes, "one query", memory())
     fit = max(1, memory() // (2 * item_bytes))
+    fit = min(fit, _ACCELERATOR_ITEMS)
     if jax.default_backend() == "cpu":
         fit = min(fit, lanes or max(1, _CPU_CACHE_BYTES // max(hot_bytes, 1)))
     return 1 << (fit.bit_length() - 1)
@@ -95,6 +97,7 @@ def map_tiles(
     elif is_traced(shared, batch):
         result = _traced(kernel, shared, flat, count, tile)
     else:
+        tile = min(tile, bucket(-(-count // devices.count())))
         workers = min(resources.threads(), max(1, memory() // (tile * item_bytes)))
         result = _eager(kernel, shared, flat, count, tile, workers)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), result)
@@ -113,14 +116,15 @@ def _traced(kernel: Callable[..., Any], shared: Any, batch: Any, count: int, til
 def _eager(
     kernel: Callable[..., Any], shared: Any, batch: Any, count: int, tile: int, workers: int
 ) -> Any:
-    # A CPU kernel runs on its caller's thread only if its arguments are ready.
-    shared, batch = jax.block_until_ready(jax.device_put(shared)), jax.tree.map(np.asarray, batch)
+    batch = jax.tree.map(np.asarray, batch)
+    if devices.count() > 1:
+        call, tile, workers = devices.spread(kernel, shared), tile * devices.count(), 1
+    else:
+        call = functools.partial(kernel, jax.device_put(shared))
 
     def run(start: int) -> Any:
         items = np.minimum(np.arange(start, start + tile), count - 1)
-        result = kernel(
-            shared, jax.block_until_ready(jax.device_put(jax.tree.map(lambda x: x[items], batch)))
-        )
+        result = call(jax.tree.map(lambda x: x[items], batch))
         return jax.tree.map(lambda x: np.asarray(x)[: count - start], result)
 
     starts = range(0, count, tile)
@@ -131,7 +135,3 @@ def _eager(
 def on_device(tree: Any) -> Any:
     """Results as JAX arrays."""
     return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), tree)
-
-
-def agreed(flag: bool) -> bool:
-    return flag

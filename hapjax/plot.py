@@ -63,3 +63,58 @@ def surface(
     plane.set(xscale="log", yscale="log", xlim=theta[[0, -1]], ylim=(floor, edges.max()))
     plane.set(xlabel="θ a site", ylabel="ρ a site", title="Where each is optimal (genealogical θ)")
     return figure
+
+
+def threading(name: str, *tracks: Sequence[tuple[int, int]]) -> Any:
+    """One query's set-maximal matches, required regions and cover, as (start, end) sites."""
+    matches, required, cover = tracks
+    figure, axes = _figure(11, 4)
+    ends: list[int] = []
+    for start, end in matches:
+        row = next((i for i, last in enumerate(ends) if last < start), len(ends))
+        ends[row : row + 1] = [end]
+        axes.hlines(row + 3, start, end, color="tab:blue", lw=3)
+    for i, (start, end) in enumerate(cover):
+        axes.hlines(i % 2, start, end, color="tab:red", lw=4)
+    for start, end in required:
+        axes.axvspan(start, end, facecolor="0.88", edgecolor="white", zorder=0)
+    axes.set_yticks([0.5, 3], ["Cover", "Matches"])
+    axes.set(
+        xlabel="Typed site",
+        xmargin=0,
+        title=f"Threading of {_text(name)}; required regions in grey",
+    )
+    return figure
+
+
+def accuracy(rows: Sequence[tuple[str, str, float, int]]) -> Any:
+    """The rows of `hapjax compare`."""
+    figure, (dosage, errors) = _figure(10, 4, ncols=2)
+    r2 = {name: value for metric, name, value, _ in rows if metric == "r2"}
+    dosage.bar_label(dosage.bar(list(r2), list(r2.values())), fmt="%.3f")
+    dosage.set(xlabel="Minor allele frequency", ylabel="Dosage r²", ylim=(0, 1.08))
+    rates = {}
+    for metric, _, value, count in rows:
+        if metric in ("concordance", "switch_error"):
+            rates["Discordance" if metric == "concordance" else "Switch error"] = (
+                1 - value if metric == "concordance" else value
+            )
+        elif metric in ("long_switches", "flips"):
+            rates[metric.replace("_", " ").capitalize()] = value / count
+    errors.bar_label(
+        errors.bar(list(rates), [100 * x for x in rates.values()], color="tab:red"), fmt="%.3g"
+    )
+    errors.set(ylabel="% of calls, or of pairs of heterozygotes")
+    return figure
+
+
+def fitted(history: Sequence[float], positions: np.ndarray, centimorgans: np.ndarray) -> Any:
+    figure, (steps, rates) = _figure(11, 4, ncols=2, width_ratios=[1, 3])
+    steps.plot(history, ".-")
+    steps.set(xlabel="Step", ylabel="Objective")
+    edges = np.linspace(positions[0], positions[-1] + 1, 300)
+    rates.stairs(
+        np.diff(np.interp(edges, positions, centimorgans)) / np.diff(edges) * 1e6, edges / 1e6
+    )
+    rates.set(xlabel="Position (Mb)", ylabel="cM/Mb")
+    return figure

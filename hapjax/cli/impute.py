@@ -17,7 +17,7 @@ from hapjax.cli import options
     "--solutions", "length_maximal", "all", "rightmost", help="For mpsc: which covers vote."
 )
 @options.stacked(options.min_support, options.smooth)
-@options.running(seeded=True)
+@options.running(seeded=True, distributed=True)
 def command(**settings: Any) -> None:
     """Impute dosages at every panel site, phasing the targets if need be."""
     from hapjax.tasks.imputation import impute_files

@@ -11,6 +11,7 @@ from hapjax.cli import options
 @click.argument("panel")
 @options.path("-o", "--output", "out", required=True, help="Index to write, such as PANEL.hjx.")
 @options.stacked(options.region, options.samples, options.drop_incomplete, options.report)
+@options.flag("--pbwt", "Also keep the PBWT, for threading targets that have every site.")
 @options.running(computes=False)
 def command(panel: str, out: str, **settings: Any) -> None:
     """Prepare a phased VCF or BCF panel once, for fast loading."""

@@ -1,5 +1,6 @@
 """The entry point. Commands import their tasks only when they run, to keep JAX out of --help."""
 
+import gc
 import os
 import signal
 import sys
@@ -8,7 +9,20 @@ from typing import Any, NoReturn
 import click
 
 import hapjax
-from hapjax.cli import check, demo, impute, index, paint, score, surface
+from hapjax.cli import (
+    check,
+    compare,
+    demo,
+    fit,
+    impute,
+    index,
+    paint,
+    phase,
+    phase_reads,
+    score,
+    surface,
+    thread,
+)
 from hapjax.errors import InputError
 
 
@@ -44,7 +58,20 @@ def cli() -> None:
     """Haplotype models in JAX. Try 'hapjax demo' first."""
 
 
-for module in (check, demo, impute, index, paint, score, surface):
+for module in (
+    check,
+    compare,
+    demo,
+    fit,
+    impute,
+    index,
+    paint,
+    phase,
+    phase_reads,
+    score,
+    surface,
+    thread,
+):
     cli.add_command(module.command)
 
 
@@ -57,4 +84,9 @@ def main() -> None:
     for number in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) is signal.SIG_DFL:
             signal.signal(number, _terminate)
-    cli(prog_name="hapjax")
+    # Importing JAX makes a million objects that live on; collecting less often saves a third of it.
+    gc.set_threshold(200_000, 50, 100)
+    try:
+        cli(prog_name="hapjax")
+    finally:
+        gc.freeze()

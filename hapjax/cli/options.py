@@ -42,10 +42,10 @@ def choice(name: str, *values: str, help: str) -> Decorator:
     return click.option(name, type=kind, default=values[0], show_default=True, help=help)
 
 
-def gather(kind: Any, options: dict[str, Any]) -> Any:
+def gather(kind: Any, options: dict[str, Any], **more: Any) -> Any:
     """Take a dataclass's fields out of a command's options."""
     names = [field.name for field in dataclasses.fields(kind) if field.name in options]
-    return kind(**{name: options.pop(name) for name in names})
+    return kind(**{name: options.pop(name) for name in names}, **more)
 
 
 ref = path("--ref", required=True, help="Phased reference panel: VCF, BCF or index.")
@@ -76,9 +76,10 @@ matching = stacked(
 )
 inputs = stacked(ref, target, genetic_map, matching)
 rates = stacked(
+    params,
     click.option(
-        "--ne", type=Number(0, min_open=True), default=1e5, show_default=True,
-        help="Effective population size, which scales the map.",
+        "--ne", type=Number(0, min_open=True),
+        help="Effective population size, which scales the map.  [default: 100000]",
     ),
     click.option(
         "--switch", type=Number(0, 1),
@@ -91,11 +92,25 @@ rates = stacked(
 )  # fmt: skip
 
 
+_CLUSTER = (
+    click.option(
+        "--cluster",
+        type=click.Choice(["slurm", "ompi"]),
+        help="Share the work with the job's other processes.",
+    ),
+    click.option("--coordinator", metavar="HOST:PORT", help="Or: where process 0 listens."),
+    click.option("--processes", type=click.IntRange(1), help="With --coordinator: how many."),
+    click.option(
+        "--process-id", type=click.IntRange(0), help="With --coordinator: this one, from 0."
+    ),
+)
+
+
 def plot(what: str) -> Decorator:
     return path("--plot", "picture", help=f"Draw {what} (.png, .pdf or .svg).")
 
 
-def running(*, seeded: bool = False, computes: bool = True) -> Decorator:
+def running(*, seeded: bool = False, computes: bool = True, distributed: bool = False) -> Decorator:
     """The options of the process itself. They are applied here; only `seed` is passed on."""
 
     def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -107,11 +122,15 @@ def running(*, seeded: bool = False, computes: bool = True) -> Decorator:
 
             if not seeded:
                 del options["seed"]
+            cluster = gather(runtime.Cluster, options)
             runtime.show_messages(quiet)
             size = None if memory is None else parse_memory(memory)
             if computes or device is not None:
-                runtime.start_jax(device)
-            with resources.limits(threads=threads, memory=size):
+                runtime.start_jax(device, cluster)
+            with (
+                resources.limits(threads=threads, memory=size),
+                runtime.shared_job(cluster, options),
+            ):
                 command(**options)
 
         return stacked(
@@ -125,6 +144,7 @@ def running(*, seeded: bool = False, computes: bool = True) -> Decorator:
                 "--seed", type=click.IntRange(0, 2**31 - 1), default=0, hidden=not seeded,
                 show_default=True, help="Seed of every random choice.",
             ),
+            *(_CLUSTER if distributed else ()),
             click.option("-q", "--quiet", is_flag=True, help="Show only warnings and errors."),
         )(run)  # fmt: skip
 

@@ -10,10 +10,11 @@ from hapjax.cli import options
 @click.command("paint")
 @options.stacked(options.inputs, options.table, options.rates, options.leave_out)
 @options.plot("the first contig's first 40 mosaics")
-@options.running()
+@options.running(distributed=True)
 def command(**settings: Any) -> None:
     """Write the panel segments that each haplotype copies."""
     from hapjax.tasks import copying, queries, study
 
-    inputs, rates = (options.gather(kind, settings) for kind in (study.Inputs, queries.Rates))
+    rates = queries.Rates.of(*map(settings.pop, ("params", "ne", "switch", "mismatch")))
+    inputs = options.gather(study.Inputs, settings)
     copying.paint(inputs, rates=rates, **settings)

@@ -9,10 +9,11 @@ from hapjax.cli import options
 
 @click.command("score")
 @options.stacked(options.inputs, options.table, options.rates, options.leave_out)
-@options.running()
+@options.running(distributed=True)
 def command(**settings: Any) -> None:
     """Write the Li-Stephens log-likelihood of each haplotype."""
     from hapjax.tasks import copying, queries, study
 
-    inputs, rates = (options.gather(kind, settings) for kind in (study.Inputs, queries.Rates))
+    rates = queries.Rates.of(*map(settings.pop, ("params", "ne", "switch", "mismatch")))
+    inputs = options.gather(study.Inputs, settings)
     copying.score(inputs, rates=rates, **settings)

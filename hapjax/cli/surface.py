@@ -12,7 +12,7 @@ from hapjax.cli import options
 @options.flag("--diploid", "Pairs of paths for genotypes, which need not be phased.")
 @options.choice("--method", "auto", "hull", "probe", help="Both are exact; auto is probe.")
 @options.plot("the first hull and its (θ, ρ) plane")
-@options.running()
+@options.running(distributed=True)
 def command(**settings: Any) -> None:
     """Write every optimal count of switches and mismatches."""
     from hapjax.tasks import study, surfaces

@@ -111,7 +111,7 @@ def _best_rates(trial: _Trial) -> Tuning:
     bend = below + above - 2 * here
     ne = start * _NE_STEP ** (best + ((below - above) / (2 * bend) if 0 < bend < math.inf else 0))
     # The loss is flat in the mismatch rate, so that goes only as far as the evidence does.
-    lean = np.clip((losses[0] - noisy) / (0.01 * max(losses[0], 1e-30)) + 0.5, 0, 1)
+    lean = np.clip((losses[0] - noisy) / (0.01 * max(losses[0], 1e-30)), 0, 1)
     return Tuning(float(f"{ne:.3g}"), float(f"{mismatch * _MISMATCH_STEP**lean:.2g}"))
 
 

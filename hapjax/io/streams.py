@@ -115,7 +115,7 @@ def _wide_encoding(head: bytes) -> str | None:
     return None
 
 
-def read_lines(path: PathLike) -> list[str]:
+def read_lines(path: PathLike, legacy: str = "cp1252") -> list[str]:
     """The lines of a text file that a person or a spreadsheet saved, in any usual encoding."""
     with Source(path) as source, source.reading(), source.open() as stream:
         if source.head.startswith(b"PK\x03\x04") or source.head[257:262] == b"ustar":
@@ -130,6 +130,6 @@ def read_lines(path: PathLike) -> list[str]:
     try:
         text = data.decode("utf-8")
     except UnicodeDecodeError:
-        text = data.decode("cp1252", "replace")
+        text = data.removeprefix(codecs.BOM_UTF8).decode(legacy, "replace")
     text = text.replace("\ufeff", "").rstrip("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")

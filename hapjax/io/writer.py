@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
 from isal import igzip
 
 import hapjax
@@ -102,6 +103,8 @@ class VariantWriter(contextlib.ExitStack):
         return self._next().exists()
 
     def reuse(self) -> None:
+        """Take the next part as it is. A process that only helps another has an empty one."""
+        self._next().touch()
         self._parts.append(self._next())
         self._resumable = True
 
@@ -164,3 +167,32 @@ class VariantWriter(contextlib.ExitStack):
             if shutil.disk_usage(self._folder).free < 1 << 20:
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(self._path)) from None
             raise InputError(f"htslib cannot write {self._path}: {error.value}") from None
+
+
+def write_haplotypes(
+    path: PathLike,
+    contig: str,
+    positions: np.ndarray,
+    calls: np.ndarray,
+    prefix: str,
+    mark: str = "|",
+) -> None:
+    """Write simulated (sites, samples, 2) calls of 0 and 1, as A/C SNPs of numbered samples."""
+    lines = [b"##fileformat=VCFv4.2", SOURCE, encode(f"##contig=<ID={contig}>")]
+    lines.append(definition("FORMAT", "GT", "1", "String", "Genotype"))
+    cells = np.tile(np.frombuffer(f"\t0{mark}0".encode(), np.uint8), (calls.shape[1], 1))
+    with VariantWriter(path) as out:
+        with out.part() as stream:
+            for start in range(0, len(calls), 256):
+                rows = []
+                for position, row in zip(
+                    positions[start : start + 256], calls[start:], strict=False
+                ):
+                    cells[:, 1::2] = row + ord("0")
+                    rows.append(
+                        encode(f"{contig}\t{position}\t.\tA\tC\t.\tPASS\t.\tGT") + cells.tobytes()
+                    )
+                stream.write(bgzf.compress(b"\n".join([*rows, b""])))
+        out.finish(
+            header_text(lines, [f"{prefix}{i}" for i in range(calls.shape[1])]), positions[-1]
+        )

@@ -13,11 +13,12 @@ from hapjax import checks
 from hapjax.ls import pairs
 from hapjax.ls import problem as kernels
 from hapjax.ls.params import Params
+from hapjax.ls.phasing import phase
 from hapjax.ls.problem import METHODS, Paths, Problem, Tile
 from hapjax.ls.weights import in_ring
 from hapjax.panel.core import Panel
 
-__all__ = ["log_likelihood", "posterior", "sample", "viterbi"]
+__all__ = ["log_likelihood", "phase", "posterior", "sample", "viterbi"]
 
 
 def _sparse_likelihood(tile: Tile) -> Array:

@@ -4,6 +4,7 @@ import contextlib
 import io
 import json
 import math
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
@@ -15,6 +16,7 @@ import numpy as np
 from hapjax import resources
 from hapjax.alleles import MAX_ALLELES
 from hapjax.errors import InputError
+from hapjax.panel import ordering
 from hapjax.panel.blocks import MAX_CHILDREN, MAX_LEAF_SITES, Blocks, concatenate, from_lengths
 from hapjax.panel.sites import MAX_POSITION, Sites, contig_key
 
@@ -44,6 +46,34 @@ class Contig(NamedTuple):
         return np.cumsum([0, *(piece.n_sites for piece in self.pieces)])
 
 
+def _write(archive: zipfile.ZipFile, name: str, data: bytes) -> None:
+    # The default date of 1980 makes the same panel give the same bytes.
+    archive.writestr(zipfile.ZipInfo(name), data, zipfile.ZIP_DEFLATED, 1)
+
+
+def _write_arrays(archive: zipfile.ZipFile, folder: str, arrays: dict[str, np.ndarray]) -> None:
+    for name, array in arrays.items():
+        buffer = io.BytesIO()
+        np.save(buffer, np.ascontiguousarray(array), allow_pickle=False)
+        _write(archive, f"{folder}/{name}.npy", buffer.getvalue())
+
+
+def add_pbwts(path: Path, spacing: int = ordering.SPACING) -> None:
+    """Append each contig's PBWT to a finished index."""
+    with contextlib.closing(Index(path, str(path))) as index:
+        contigs = index.contigs
+    for contig in contigs:
+        with contextlib.closing(Index(path, str(path))) as index:
+            sites, blocks = index.read(contig, 0, contig.offsets[-1])
+        orders = ordering.build(blocks, sites.n_alleles, spacing)
+        with zipfile.ZipFile(path, "a") as archive:
+            _write_arrays(
+                archive,
+                f"{contig.number}/pbwt",
+                {**orders._asdict(), "spacing": np.array([spacing])},
+            )
+
+
 class IndexWriter:
     """Writes pieces as they come. Every piece has two columns a sample."""
 
@@ -51,10 +81,6 @@ class IndexWriter:
         self._zip = zipfile.ZipFile(file, "w")
         self._samples = list(samples)
         self._contigs: list[dict[str, Any]] = []
-
-    def _write(self, name: str, data: bytes) -> None:
-        # The default date of 1980 makes the same panel give the same bytes.
-        self._zip.writestr(zipfile.ZipInfo(name), data, zipfile.ZIP_DEFLATED, 1)
 
     def add(self, sites: Sites, blocks: Blocks, ploidy: np.ndarray) -> None:
         """Append a piece. A sample's ploidy on a contig is the highest that its pieces give."""
@@ -69,16 +95,15 @@ class IndexWriter:
         for level, table in enumerate(blocks.classes):
             arrays[f"lengths{level}"] = np.diff(blocks.bounds[level])
             arrays[f"classes{level}"] = table
-        for name, array in arrays.items():
-            buffer = io.BytesIO()
-            np.save(buffer, np.ascontiguousarray(array), allow_pickle=False)
-            self._write(f"{folder}/{name}.npy", buffer.getvalue())
+        _write_arrays(self._zip, folder, arrays)
         labels = {"ids": list(sites.ids), "alleles": [",".join(x) for x in sites.alleles]}
-        self._write(f"{folder}/sites.json", json.dumps(labels).encode())
+        _write(self._zip, f"{folder}/sites.json", json.dumps(labels).encode())
 
     def finish(self) -> None:
         manifest = {"format": FORMAT, "version": VERSION, "samples": self._samples}
-        self._write("manifest.json", json.dumps({**manifest, "contigs": self._contigs}).encode())
+        _write(
+            self._zip, "manifest.json", json.dumps({**manifest, "contigs": self._contigs}).encode()
+        )
 
     def close(self) -> None:
         self._zip.close()
@@ -127,7 +152,7 @@ class Index:
             raise
         except (
             *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, OverflowError),
-            *(LookupError, TypeError, ValueError, AttributeError, SyntaxError),
+            *(LookupError, TypeError, ValueError, AttributeError, SyntaxError, tokenize.TokenError),
         ) as error:
             raise InputError(
                 f"{self.name} is a damaged or cut-short index ({error}); run hapjax index again"
@@ -197,6 +222,27 @@ class Index:
         start, stop = start - offsets[first], stop - offsets[first]
         kept = Sites.concatenate(sites).take(np.arange(start, stop))
         return kept, concatenate(blocks).between(start, stop)
+
+    def orders(self, contig: Contig, n_alleles: np.ndarray) -> tuple[ordering.Orders, int] | None:
+        """A whole contig's PBWT and its spacing, if the index has it."""
+        folder, n = f"{contig.number}/pbwt", int(contig.ploidy.sum())
+        if f"{folder}/spacing.npy" not in self._zip.namelist():
+            return None
+        with self._reading():
+            spacing = int(self._array(f"{folder}/spacing", 1)[0])
+            _expect(spacing > 0, "its PBWT has no spacing")
+            shapes = ordering.shapes(n_alleles, n, spacing)
+            fields = zip(ordering.Orders._fields, shapes, strict=True)
+            bits, prefix, divergence = (
+                self._array(f"{folder}/{name}", len(shape)) for name, shape in fields
+            )
+            _expect(
+                [x.shape for x in (bits, prefix, divergence)] == shapes and prefix.max() < n,
+                "its PBWT does not fit",
+            )
+        return ordering.Orders(
+            bits.astype(np.uint32), prefix.astype(np.int32), divergence.astype(np.int32)
+        ), spacing
 
     def span(self, contig: Contig, start: int, end: int) -> tuple[int, int]:
         """The half-open run of sites whose positions are `start` to `end`, inclusive."""

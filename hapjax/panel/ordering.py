@@ -9,7 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hapjax import resources
+from hapjax.errors import InputError
 from hapjax.panel.blocks import Blocks
+
+SPACING = 32
+MAX_CELLS = 2**34
 
 
 class Orders(NamedTuple):
@@ -138,6 +143,9 @@ def shapes(n_alleles: np.ndarray, n_haplotypes: int, spacing: int) -> list[tuple
 
 def build(blocks: Blocks, n_alleles: np.ndarray, spacing: int) -> Orders:
     words, samples, _ = shapes(n_alleles, blocks.n_haplotypes, spacing)
+    if (cells := 32 * words[1] * words[2]) >= MAX_CELLS:
+        raise InputError(f"the panel has {cells:,} cells; a PBWT holds fewer than {MAX_CELLS:,}")
+    resources.require(int(cells * (0.75 + 8 / spacing)), "the PBWT")
     bits, first_row = np.zeros(words, "<u4"), first_rows(n_alleles)
     prefix, divergence = aligned(samples, np.int32), aligned(samples, np.int32)
     sweep(blocks, first_row, bits[0], spacing, prefix=prefix, divergence=divergence)

@@ -8,16 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hapjax import checks, parallel, resources
+from hapjax import checks, parallel
 from hapjax.alleles import MISSING
 from hapjax.errors import InputError
 from hapjax.panel import ordering
 from hapjax.panel.core import Panel
+from hapjax.panel.ordering import SPACING
 
-SPACING = 32
 FORWARDS, BACKWARDS = 0, 1
 LANES = 2048
-MAX_CELLS = 2**34
 
 
 def take(table: Array, index: Array) -> Array:
@@ -116,10 +115,7 @@ class PBWT:
     def from_panel(cls, panel: Panel, *, spacing: int = SPACING) -> "PBWT":
         """A smaller `spacing` takes more memory, and names a match's carriers sooner."""
         checks.instance("panel", panel, Panel)
-        cells = int(np.sum(panel.n_alleles - 1)) * (panel.n_haplotypes + 32)
-        if cells >= MAX_CELLS:
-            raise InputError(f"panel has {cells:,} cells; a PBWT holds fewer than {MAX_CELLS:,}")
-        resources.require(int(cells * (0.75 + 8 / checks.count("spacing", spacing))), "the PBWT")
+        checks.count("spacing", spacing)
         n_alleles = np.asarray(panel.n_alleles)
         return cls.from_orders(
             ordering.build(panel.host_blocks, n_alleles, spacing), n_alleles, spacing

@@ -14,10 +14,10 @@ from hapjax.tasks.study import Inputs, open_study
 
 def score(inputs: Inputs, out: PathLike | None, rates: Rates, *, leave_out: bool = False) -> None:
     """Write each haplotype's log-likelihood, a row for each contig."""
-    inputs.check_outputs(out)
+    inputs.check_outputs(out, also=[rates.file])
     columns = "sample", "haplotype", "contig", "sites", "log_likelihood"
     with (
-        open_study(inputs, uses_map=rates.switch is None) as study,
+        open_study(inputs, uses_map=rates.switch is None, learned=rates.learned) as study,
         output.table(out, columns) as write,
     ):
         for shared in study.typed_contigs:
@@ -39,12 +39,12 @@ def paint(
     picture: PathLike | None = None,
 ) -> None:
     """Write the segments of each haplotype's most likely copying path."""
-    inputs.check_outputs(out, picture)
+    inputs.check_outputs(out, picture, also=[rates.file])
     figures.check(picture)
     columns = "sample", "haplotype", "contig", "start", "end", "template", "sites", "mismatches"
     drawn: list[plot.Mosaic] = []
     with (
-        open_study(inputs, uses_map=rates.switch is None) as study,
+        open_study(inputs, uses_map=rates.switch is None, learned=rates.learned) as study,
         output.table(out, columns) as write,
     ):
         for shared in study.typed_contigs:

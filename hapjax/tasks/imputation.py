@@ -11,7 +11,7 @@ from typing import IO
 import numpy as np
 
 import hapjax
-from hapjax import checks, parallel, resources
+from hapjax import checks, devices, resources
 from hapjax.alleles import ABSENT, MISSING
 from hapjax.errors import InputError
 from hapjax.imputation.arrays import keep_observed, model_class
@@ -28,20 +28,12 @@ from hapjax.tasks import imputed_records, panels, phasing, stored_params, window
 from hapjax.tasks.imputed_records import NO_HAPLOTYPE, Probabilities
 from hapjax.tasks.report import log, progress
 from hapjax.tasks.study import Inputs, Shared, Study, open_study
+from hapjax.tasks.targets import haploid_calls
 
 _REGION_FLANK = 1_000_000
 
 Engine = Callable[[np.ndarray], np.ndarray]
 """From (n, typed sites) haplotypes to (n, rows) probabilities."""
-
-
-def _haploid_calls(alleles: np.ndarray, ploidy: np.ndarray) -> np.ndarray:
-    """(typed sites, samples). A wholly missing call has the ploidy of the one before it."""
-    called = (alleles >= 0).any(axis=2)
-    source = np.maximum.accumulate(np.where(called, np.arange(len(called))[:, None], -1))
-    source = np.where(source < 0, called.argmax(axis=0), source)
-    haploid = np.take_along_axis(alleles[..., 1] == ABSENT, source, axis=0)
-    return np.where(called.any(axis=0), haploid, ploidy == 1)
 
 
 def _nearest_typed(window: Window) -> np.ndarray:
@@ -55,7 +47,12 @@ def _probabilities(
 ) -> None:
     window, ploidy = loaded.window, shared.stored.ploidy
     sample_bytes = 16 * window.n_rows + 32 * len(window.typed)
-    tiles = max(1, min(4 * resources.threads(), resources.memory() // (LANES * sample_bytes)))
+    tiles = max(
+        1,
+        min(
+            4 * resources.threads() * devices.count(), resources.memory() // (LANES * sample_bytes)
+        ),
+    )
     size = tiles * LANES // 2
     label = f"Imputing {shared.records.contig}:{loaded.sites.positions[0]:,}"
     with progress(label, "samples", len(ploidy)) as bar:
@@ -63,7 +60,7 @@ def _probabilities(
             samples = slice(start, start + size)
             alleles = shared.calls(span.typed, samples).alleles
             has_haploid = alleles.min() == ABSENT
-            haploid = _haploid_calls(alleles, ploidy[samples]) if has_haploid else None
+            haploid = haploid_calls(alleles, ploidy[samples]) if has_haploid else None
             alleles = np.where(alleles == ABSENT, np.int8(MISSING), alleles)
             queries = alleles.reshape(len(alleles), -1).T
             values = engine(queries)
@@ -156,7 +153,7 @@ class _Job:
                     extras = imputed_records.extras(shared, self.region.start, self.region.end)
                     imputed_records.write_extras(stream, shared, extras, self.fields)
             for span in self.spans[id(shared)]:
-                if parallel.agreed(out.has_next):
+                if devices.agreed(out.has_next):
                     log.info("Resuming: a window of %s was already done", shared.records.contig)
                     out.reuse()
                     continue
@@ -227,7 +224,7 @@ def impute_files(
     inputs = Inputs(
         ref, target, map, region, samples, ref_samples, drop_incomplete, fix_strand, report
     )
-    inputs.check_outputs(out, save_params, also=params)
+    inputs.check_outputs(out, save_params, also=[params])
     stored = None if params is None else stored_params.load(params)
     wanted = dosages.parse_fields(fields)
     limit = windows.budget()

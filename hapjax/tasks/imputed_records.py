@@ -78,9 +78,7 @@ def _extra_line(shared: Shared, extra: Extra, fields: Sequence[str]) -> bytes:
         names, alleles = (names[0], *(names[i] for i in extra.alts)), recode[alleles]
     certain = alleles[:, None] == np.arange(1, len(names))[:, None, None]
     start = _start(records.contig, extra.position, records.ids[extra.record], names)
-    # A sample that was phased here has another phase than the one that this record came with.
-    phased = (sets > 0) & ~shared.stored.unphased
-    calls = certain.astype(np.float32), alleles, phased, alleles == MISSING
+    calls = certain.astype(np.float32), alleles, sets > 0, alleles == MISSING
     return dosages.lines([start], ["TYPED;TYPED_ONLY"], fields, *calls)[0]
 
 

@@ -17,13 +17,14 @@ from hapjax.io.selection import Samples, choose_samples, listed, parse_region
 from hapjax.io.streams import PathLike, Source
 from hapjax.io.variants import Chunk, VariantFile, describe
 from hapjax.panel.blocks import Blocks
-from hapjax.panel.index import MAGIC, Contig, Index, IndexWriter
+from hapjax.panel.index import MAGIC, Contig, Index, IndexWriter, add_pbwts
 from hapjax.panel.nesting import nest
 from hapjax.panel.sites import Region, Sites, haplotype_names
 from hapjax.tasks.report import Account, progress
 
 if TYPE_CHECKING:
     from hapjax.panel.core import Panel
+    from hapjax.panel.pbwt import PBWT
 
 PIECE_SITES = 8192
 
@@ -207,18 +208,50 @@ def read_panel(
         drop_incomplete: Drop sites with a missing call or an unphased heterozygote, instead of
             refusing them.
     """
-    selection = Selection(parse_region(region), samples, drop_incomplete)
+    with _one_contig(path, Selection(parse_region(region), samples, drop_incomplete)) as (
+        index,
+        contig,
+        span,
+    ):
+        return as_panel(index, contig, *index.read(contig, *span))
+
+
+def read_pbwt(path: PathLike, *, region: str | None = None) -> "PBWT":
+    """The PBWT of `read_panel`'s panel. An index's own is used for a whole contig, if it has one."""
+    with _one_contig(path, Selection(parse_region(region))) as (index, contig, span):
+        panel = as_panel(index, contig, *index.read(contig, *span))
+        return pbwt_of(index, contig, panel)
+
+
+def pbwt_of(index: Index, contig: Contig, panel: "Panel") -> "PBWT":
+    """For a panel of some of a contig's sites."""
+    from hapjax.panel.pbwt import PBWT
+
+    stored = index.orders(contig, panel.n_alleles) if panel.n_sites == contig.offsets[-1] else None
+    return (
+        PBWT.from_panel(panel)
+        if stored is None
+        else PBWT.from_orders(stored[0], panel.n_alleles, stored[1])
+    )
+
+
+@contextlib.contextmanager
+def _one_contig(
+    path: PathLike, selection: Selection
+) -> Iterator[tuple[Index, Contig, tuple[int, int]]]:
     with Account() as account, open_index(path, selection, account) as index:
-        spans = {c.number: site_span(index, c, selection.region) for c in index.contigs}
-        contigs = [c for c in index.contigs if spans[c.number][0] < spans[c.number][1]]
-        if not contigs:
+        spans = [(contig, site_span(index, contig, selection.region)) for contig in index.contigs]
+        spans = [(contig, span) for contig, span in spans if span[0] < span[1]]
+        if not spans:
             held = describe(index_spans(index))
-            raise InputError(f"{index.name} has no sites in the region {region}; it has {held}")
-        if len(contigs) > 1:
-            names = listed(contig.name for contig in contigs)
+            raise InputError(
+                f"{index.name} has no sites in the region {selection.region}; it has {held}"
+            )
+        if len(spans) > 1:
+            names = listed(contig.name for contig, _ in spans)
             raise InputError(f"{index.name} has several contigs ({names}); choose one with region=")
         account.show()
-        return as_panel(index, contigs[0], *index.read(contigs[0], *spans[contigs[0].number]))
+        yield index, *spans[0]
 
 
 def write_index(
@@ -228,11 +261,12 @@ def write_index(
     region: str | None = None,
     samples: Samples = None,
     drop_incomplete: bool = False,
+    pbwt: bool = False,
     report: PathLike | None = None,
 ) -> None:
     """Stream a panel file into the index `out`. Options are those of `read_panel`.
 
-    `report` names a table in which to list the sites that were dropped.
+    With `pbwt`, it also keeps each contig's PBWT. `report` names a table in which to list the sites that were dropped.
     """
     if output.is_stdout(out):
         raise InputError("an index cannot go to standard output; name a file")
@@ -240,4 +274,6 @@ def write_index(
     selection = Selection(parse_region(region), samples, drop_incomplete)
     with Account(report) as account, Source(path) as source, output.aside(out) as partial:
         account.counts["panel", "indexed", ""] = _build(source, partial, selection, account)
+        if pbwt:
+            add_pbwts(partial)
     account.show()

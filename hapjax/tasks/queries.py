@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hapjax import resources
+from hapjax import devices, resources
 from hapjax.alleles import ABSENT, MISSING
-from hapjax.errors import InputError
 from hapjax.ls.params import Params
 from hapjax.panel.core import Panel
+from hapjax.io.maps import GeneticMap
+from hapjax.tasks import stored_params
+from hapjax.tasks.phasing import ensure_phased
 from hapjax.tasks.report import log, progress
 from hapjax.tasks.study import Shared, Study
 
@@ -24,6 +26,19 @@ class Rates:
     ne: float = 1e5
     switch: float | None = None
     mismatch: float | None = None
+    learned: dict[str, GeneticMap] | None = None
+    file: str | None = None
+
+    @classmethod
+    def of(
+        cls, params: str | None, ne: float | None, switch: float | None, mismatch: float | None
+    ) -> "Rates":
+        """Rates that are given outright take the place of those in a file of parameters."""
+        stored = None if params is None else stored_params.load(params)
+        if stored is None:
+            return cls(ne or cls.ne, switch, mismatch)
+        mismatch = stored.tuning.mismatch if mismatch is None else mismatch
+        return cls(ne or stored.tuning.ne, switch, mismatch, stored.maps, params)
 
     def params(self, study: Study, shared: Shared, panel: Panel) -> Params:
         """The parameters at the typed sites."""
@@ -61,17 +76,14 @@ def batches(
 ) -> Iterator[Batch]:
     """Phased haplotypes, with a progress bar. If `diploid`, diploid samples come as genotypes."""
     samples, ploidy = study.target.samples, shared.stored.ploidy
-    if not diploid and shared.stored.unphased.any():
-        raise InputError(
-            f"{study.target.name}: sample {samples[shared.stored.unphased.argmax()]} is not "
-            f"phased along contig {shared.records.contig}; phase the targets first"
-        )
+    if not diploid:
+        ensure_phased(study, shared)
     own = own_templates(study, shared)
     if not leave_out and (count := sum(map(bool, own))):
         log.warning("%d target samples are also in the panel; see --leave-out", count)
     own = own if leave_out else [range(0)] * len(samples)
     fit = resources.memory() // (64 * len(shared.typed))
-    size = max(1, min(_SAMPLES_A_THREAD * resources.threads(), fit))
+    size = max(1, min(_SAMPLES_A_THREAD * resources.threads() * devices.count(), fit))
     changes = np.flatnonzero(np.diff([len(templates) for templates in own])) + 1
     edges = np.union1d(changes, [*range(0, len(samples), size), len(samples)]).tolist()
     with progress(f"{label} {shared.records.contig}", "samples", len(samples)) as bar:

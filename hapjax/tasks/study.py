@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -42,9 +42,11 @@ class Inputs:
     fix_strand: bool = False
     report: PathLike | None = None
 
-    def check_outputs(self, *outputs: PathLike | None, also: PathLike | None = None) -> None:
+    def check_outputs(
+        self, *outputs: PathLike | None, also: Sequence[PathLike | None] = ()
+    ) -> None:
         """Refuse an output that is an input, `also` among them, or that cannot be written."""
-        inputs = self.ref, self.target, self.map, self.samples, self.ref_samples, also
+        inputs = self.ref, self.target, self.map, self.samples, self.ref_samples, *also
         paths = [path for path in inputs if isinstance(path, str | os.PathLike)]
         if sum(str(path) == "-" for path in paths) > 1:
             raise InputError("only one input can come from standard input")
@@ -59,7 +61,6 @@ class Shared:
         contig: The panel's contig, or None if it has none of this name.
         span: The run of the panel's sites that lies in the region.
         records: The target's own sites.
-        phased: The calls at the typed sites, once they have been phased.
     """
 
     index: Index
@@ -68,7 +69,6 @@ class Shared:
     records: Sites
     stored: Stored
     verdicts: list[Verdict]
-    phased: Stored | None = None
 
     @functools.cached_property
     def _links(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -103,8 +103,6 @@ class Shared:
 
     def calls(self, typed: slice = slice(None), samples: slice = slice(None)) -> Calls:
         """The targets' calls at a run of the typed sites, in the panel's allele numbers."""
-        if self.phased is not None:
-            return self.phased.read(np.arange(len(self.typed))[typed], samples)
         sites, records, tables = self._links
         edges = np.append(np.searchsorted(sites, self.typed), len(sites))
         start, stop, _ = typed.indices(len(self.typed))
@@ -228,7 +226,7 @@ def open_study(
         found = []
         for sites, _ in targets:
             contig = index.find(sites.contig)
-            found.append({} if contig is None else _match(index, contig, sites))
+            found.append({} if contig is None else match_index(index, contig, sites))
         plain = [
             verdict.reason
             for (sites, _), verdicts in zip(targets, found, strict=True)
@@ -257,7 +255,7 @@ def open_study(
     account.show()
 
 
-def _match(index: Index, contig: Contig, target: Sites) -> dict[int, Verdict]:
+def match_index(index: Index, contig: Contig, target: Sites) -> dict[int, Verdict]:
     verdicts: dict[int, Verdict] = {}
     for number, (piece, offset) in enumerate(zip(contig.pieces, contig.offsets, strict=False)):
         first, stop = target.span(piece.start, piece.end)

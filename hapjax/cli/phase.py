@@ -1,0 +1,34 @@
+"""`hapjax phase`."""
+
+from typing import Any
+
+import click
+
+from hapjax.cli import options
+
+
+@click.command("phase")
+@options.path("--ref", help="Phased reference panel.  [default: the cohort alone]")
+@options.stacked(options.target, options.genetic_map, options.matching, options.variants)
+@options.choice(
+    "--method", "auto", "ls", "vmm", help="Li-Stephens or variable-order Markov; auto is ls."
+)
+@options.flag("--rephase", "Ignore any phase that the target already has.")
+@click.option(
+    "--ne",
+    type=options.Number(0, min_open=True),
+    help="For ls: scales the map.  [default: by sample size]",
+)
+@click.option(
+    "--min-frequency",
+    type=options.Number(0, 1),
+    default=0.02,
+    show_default=True,
+    help="For vmm: of a fragment.",
+)
+@options.running(seeded=True)
+def command(**settings: Any) -> None:
+    """Phase genotypes statistically, and fill missing calls."""
+    from hapjax.tasks import phasing, study
+
+    phasing.phase_files(options.gather(study.Inputs, settings), **settings)

@@ -1,0 +1,29 @@
+"""ProbHap by enumerating every haplotype and every assignment of reads."""
+
+import itertools
+
+import numpy as np
+
+
+class Enumeration:
+    """`joint[h, r]` is the probability of the calls, haplotype h and origins r, given that the
+    sites in `firsts` have allele 0."""
+
+    def __init__(self, alleles, error, firsts):
+        n_reads, n_sites = alleles.shape
+        self.alleles, self.error = alleles, np.broadcast_to(error, alleles.shape)
+        haplotypes = np.array(list(itertools.product((0, 1), repeat=n_sites)))
+        self.haplotypes = haplotypes[(haplotypes[:, firsts] == 0).all(axis=1)]
+        self.origins = np.array(list(itertools.product((0, 1), repeat=n_reads)))
+        self.wrong = self.mistakes(self.haplotypes[:, None], self.origins[None])
+        self.joint = self.calls(self.wrong).prod(axis=(2, 3)) / self.wrong[..., 0, 0].size
+        self.posterior = self.joint / self.joint.sum()
+
+    def mistakes(self, haplotype, origin):
+        return (self.alleles >= 0) & (self.alleles != haplotype[..., None, :] ^ origin[..., None])
+
+    def calls(self, wrong):
+        return np.where(self.alleles < 0, 1, np.where(wrong, self.error, 1 - self.error))
+
+    def probability(self, mask):
+        return self.posterior[mask].sum()
