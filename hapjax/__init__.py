@@ -12,17 +12,19 @@ from hapjax.resources import limits
 
 if TYPE_CHECKING:
     from hapjax import ls, mpsc, probhap, surface, vmm
-    from hapjax.imputation.arrays import impute
-    from hapjax.tasks.imputation import impute_files
     from hapjax.fragments import Fragments
+    from hapjax.imputation.arrays import impute
     from hapjax.panel.core import Panel
     from hapjax.panel.pbwt import PBWT
+    from hapjax.tasks.imputation import impute_files
     from hapjax.tasks.panels import read_panel, read_pbwt, write_index
 
 __version__ = "0.1.0"
 
 __all__ = [
     "MISSING",
+    "PBWT",
+    "Fragments",
     "InputError",
     "Panel",
     "impute",
@@ -31,8 +33,6 @@ __all__ = [
     "ls",
     "mpsc",
     "probhap",
-    "Fragments",
-    "PBWT",
     "read_panel",
     "read_pbwt",
     "surface",

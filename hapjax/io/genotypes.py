@@ -21,7 +21,7 @@ _ALLELE_OF[ord(".")] = MISSING
 _TAB, _COLON, _BAR, _SLASH = b"\t:|/"
 
 
-class Malformed(Exception):  # noqa: N818
+class Malformed(Exception):
     """A row's calls cannot be read. `sample` is None if the fault is not in one call."""
 
     def __init__(self, row: int, sample: int | None, reason: str) -> None:

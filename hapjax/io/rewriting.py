@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hapjax.io import writer
+from hapjax.io import genotypes, writer
 from hapjax.io.records import Record
 
 _DEFINITIONS = {
@@ -36,6 +36,10 @@ class Rewriter:
         self._header, self._adds = header, adds
         self._used: dict[tuple[bytes, bytes], bool] = {}
         self.last_position = 0
+        self._has_leading_marks = any(
+            line.startswith(b"##fileformat=VCFv") and line[17:] >= b"4.4" for line in header
+        )
+        self._has_text_sets = False
 
     def line(
         self,
@@ -49,6 +53,9 @@ class Rewriter:
         marked phased: they must be homozygous."""
         *fixed, keys, calls = record.columns
         self._note(fixed, keys, record.position)
+        if keys.startswith(b"GT") and (bars or not self._has_leading_marks):
+            # Before VCF 4.4, htslib cannot read a phase mark in front of a call.
+            calls = calls.lstrip(b"|/").replace(b"\t|", b"\t").replace(b"\t/", b"\t")
         names, cells = keys.split(b":"), calls.split(b"\t")
         if bars and names == [b"GT"]:
             cells = calls.replace(b"/", b"|").split(b"\t")
@@ -72,6 +79,9 @@ class Rewriter:
                     if where is not None:
                         values[where] = value
                 cells[edit.column] = b":".join(values)
+        if b"PS" in keys and not self._has_text_sets:
+            values = genotypes.field(keys, calls, b"PS") or []
+            self._has_text_sets = any(value.strip(b"-.0123456789") for value in values)
         cells = cells if kept is None else [cells[i] for i in kept]
         return b"\t".join([*fixed, b":".join(names), *cells]) + b"\n"
 
@@ -98,7 +108,11 @@ class Rewriter:
                 lines.append(b"##contig=<ID=%b>" % name)
             elif kind == b"FILTER":
                 lines.append(b'##FILTER=<ID=%b,Description="Not declared in the input">' % name)
-            elif kind == b"FORMAT" and name in self._adds:
+            elif (
+                kind == b"FORMAT"
+                and name in self._adds
+                and not (name == b"PS" and self._has_text_sets)
+            ):
                 lines.append(writer.definition("FORMAT", text, *_DEFINITIONS[name]))
             else:
                 shape = ("1" if name == b"GT" else ".", "String") if has_value else ("0", "Flag")

@@ -18,6 +18,7 @@ from hapjax.errors import InputError
 PathLike = str | os.PathLike[str]
 
 BGZF_EOF = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
+ZARR = b"a Zarr store"
 MAX_TEXT_BYTES = 1 << 30
 _GZIP = b"\x1f\x8b"
 _OTHER_PACKINGS = {b"BZh": "bzip2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
@@ -36,7 +37,7 @@ class Source(contextlib.ExitStack):
     Attributes:
         name: What messages call the input.
         path: A regular file: plain, or compressed once.
-        head: The first bytes of the content.
+        head: The first bytes of the content, or `ZARR` for such a folder.
     """
 
     def __init__(self, path: PathLike) -> None:
@@ -44,6 +45,9 @@ class Source(contextlib.ExitStack):
         self.name = "standard input" if str(path) == "-" else str(path)
         with contextlib.ExitStack() as cleanup, self.reading():
             cleanup.push(self)
+            if any(Path(path, mark).is_file() for mark in (".zgroup", "zarr.json")):
+                self.path, self.head, self.compressed = Path(path), ZARR, False
+                return
             self.path = self._regular(Path(path))
             self._sniff()
             if self.head.startswith(_GZIP) or (

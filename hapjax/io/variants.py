@@ -13,7 +13,8 @@ from hapjax.io import genotypes
 from hapjax.io.genotypes import POLYPLOID, Malformed
 from hapjax.io.records import BinaryRecords, Record, TextRecords
 from hapjax.io.selection import Samples, choose_samples, listed
-from hapjax.io.streams import Source
+from hapjax.io.streams import ZARR, Source
+from hapjax.io.zarr_stores import ZarrRecords
 from hapjax.panel.sites import Region, Sites, contig_key
 
 MAX_SAMPLES = 5_000_000
@@ -40,8 +41,11 @@ class VariantFile:
 
     def __init__(self, source: Source, samples: Samples = None) -> None:
         self.name = source.name
-        binary = source.head.startswith(b"BCF")
-        self._file = BinaryRecords(source) if binary else TextRecords(source)
+        self._file: BinaryRecords | TextRecords | ZarrRecords
+        if source.head == ZARR:
+            self._file = ZarrRecords(source)
+        else:
+            self._file = (BinaryRecords if source.head.startswith(b"BCF") else TextRecords)(source)
         self.header, self.all_samples = self._file.header, self._file.samples
         if not self.all_samples:
             raise InputError(f"{self.name} has no samples")
@@ -92,8 +96,6 @@ class VariantFile:
         if not found and region is not None and wanted(region.contig):
             held = f"; it has {describe(self.spans)}" if self.spans else ""
             raise InputError(f"{self.name} has no records in the region {region}{held}")
-        if found and not self._has_genotypes:
-            raise InputError(f"{self.name} has no GT field, so it holds no genotypes")
 
     def _sorted(self, region: Region | None) -> Iterator[Record]:
         self.spans.clear()
@@ -118,8 +120,10 @@ class VariantFile:
         if counts.max() > MAX_ALLELES:
             reason = f"has {counts.max()} alleles; the limit is {MAX_ALLELES}"
             raise self.error(records[counts.argmax()], reason)
-        parse = self._text_calls if isinstance(self._file, TextRecords) else self._binary_calls
+        parse = self._binary_calls if isinstance(self._file, BinaryRecords) else self._text_calls
         alleles, phased = parse(records)
+        if not self._has_genotypes:
+            raise InputError(f"{self.name} has no GT field, so it holds no genotypes")
         if len(self.columns) < len(self.all_samples):
             alleles, phased = alleles[:, self.columns], phased[:, self.columns]
         flat = alleles.reshape(len(records), -1)

@@ -16,35 +16,36 @@ from hapjax.ls import relative_phase, templates
 from hapjax.ls.params import Params
 from hapjax.ls.relative_phase import ALONE, INSIDE, LINKED, OPENS, Sites
 from hapjax.ls.semiring import SUM
-from hapjax.ls.templates import SPACING
+from hapjax.ls.templates import WORD
 from hapjax.panel.core import Panel
 
-ROUNDS = 8
-
-ALL_TEMPLATES = 1200
-"""Up to this many haplotypes, choosing templates saves too little to be worth a loss."""
-
+# Rounds cost in proportion to the haplotypes, and a larger sample settles in fewer of them.
+_WORK, _ROUNDS = 8200, (4, 14)
+_DOUBT = 0.1
+_ALL_TEMPLATES = 2 * templates.GROUPS
 _GUIDE_FREQUENCY = 0.02
-JUMP, NE, MU, TEMP, LANES = 1.0, 1.0, 1e-3, 1.0, 16
+_CELLS_A_TILE = 1 << 14
 
 
 def default_params(centimorgans: np.ndarray, n_haplotypes: int, ne: float | None = None) -> Params:
     """A larger sample sees more of a population's recent growth, so Nₑ grows with it."""
-    ne = NE * 1e5 * math.sqrt(n_haplotypes / 1000) if ne is None else ne
-    return Params.from_map(centimorgans, n_haplotypes, ne=ne, mismatch=MU)
+    ne = 1.5e5 * (n_haplotypes / 1000) ** (1 / 3) if ne is None else ne
+    return Params.from_map(centimorgans, n_haplotypes, ne=ne, mismatch=1e-3)
 
 
 def _kernel(n_alleles: int, shared: Any, batch: Any) -> Any:
-    (library, places, planes, rates), (own, *columns) = shared, batch
-    if library is None:
+    (words, places, planes, rates), (own, *columns) = shared, batch
+    if words is None:
         everyone = jnp.arange(planes.shape[2], dtype=jnp.int32)[None, None]
         chosen = jnp.where((everyone == own.T[..., None]).any(0, keepdims=True), -1, everyone)
     else:
-        chosen = jax.vmap(templates.choose, (None, 0, None), 1)(library, own, places)
-    calls, role, cut = (
+        chosen = jax.lax.map(
+            lambda x: templates.choose(words, planes.shape[2], x, places), own
+        ).swapaxes(0, 1)
+    calls, role, cut, doubt = (
         jnp.moveaxis(x, 0, -1).reshape(len(planes), -1, *x.shape[2:], len(x)) for x in columns
     )
-    found = relative_phase.sweep(Sites(calls, role, cut, *rates), chosen, planes, n_alleles)
+    found = relative_phase.sweep(Sites(calls, role, cut, doubt, *rates), chosen, planes, n_alleles)
     return jax.tree.map(lambda x: jnp.moveaxis(x.reshape(-1, *x.shape[2:]), -1, 0), found)
 
 
@@ -95,20 +96,20 @@ class _Cohort:
         self.n_alleles = max(2, int(max(calls.max(), reference.max(initial=0))) + 1)
         alternate = (reference > 0).sum(axis=1) + (calls > 0).sum(axis=(0, 2))
         minor = np.minimum(alternate, self.n - alternate)
-        # Rare alleles break matches that are otherwise long, so they do not guide the PBWT.
+        # Rare alleles break matches that are otherwise long, so they do not guide the choice.
         self.guides = np.flatnonzero(
             minor >= min(_GUIDE_FREQUENCY * self.n, np.quantile(minor, 0.9))
         )
-        self.length = SPACING * (1 + (n_sites > 2 * len(self.guides)))
+        self.length = WORD * (1 + (n_sites > 2 * len(self.guides)))
         self.n_segments = parallel.bucket(-(-n_sites // self.length), 8)
         middles = (np.arange(self.n_segments) * 2 + 1) * self.length // 2
-        self.places = (np.searchsorted(self.guides, middles) // SPACING).astype(np.int32)
-        # The floors keep float32 in range.
+        self.places = (np.searchsorted(self.guides, middles) // WORD).astype(np.int32)
+        # Chosen templates stand partly for those left out. The floors keep float32 in range.
         switch, mismatch = (np.broadcast_to(x, n_sites) for x in params)
         switch = self._padded(switch.clip(1e-9, 1), 0, 1e-9)
         rates = (
             1 - switch,
-            JUMP * switch / (self.n - 2),
+            switch / math.sqrt((self.n - 2) * min(self.n - 2, _ALL_TEMPLATES)),
             self._padded(mismatch.clip(1e-6, 0.5), 0, 1),
         )
         self.rates = [x.reshape(self.n_segments, -1).astype(SUM.dtype) for x in rates]
@@ -119,19 +120,19 @@ class _Cohort:
         return np.pad(values, more, constant_values=fill)
 
     def _tables(self, haplotypes: np.ndarray) -> Any:
-        n_sites, library = haplotypes.shape[1], None
+        n_sites, words = haplotypes.shape[1], None
         everyone = np.hstack([self.reference, haplotypes.transpose(1, 0, 2).reshape(n_sites, -1)])
-        if self.n > ALL_TEMPLATES:
-            more = parallel.bucket(-(-len(self.guides) // SPACING), 8) * SPACING - len(self.guides)
-            library = templates.library(np.pad(everyone[self.guides] > 0, [(0, more), (0, 0)]))
+        if self.n > _ALL_TEMPLATES:
+            more = parallel.bucket(-(-len(self.guides) // WORD), 8) * WORD - len(self.guides)
+            words = templates.packed(np.pad(everyone[self.guides] > 0, [(0, more), (0, 0)]))
         alleles = self._padded(everyone, 0).reshape(self.n_segments, self.length, -1)
         planes = np.zeros((self.n_segments, (self.n_alleles - 1).bit_length(), self.n), np.int32)
         for bit, site in np.ndindex(planes.shape[1], self.length):
             planes[:, bit] |= (alleles[:, site] >> bit & 1).astype(np.int32) << site
-        return library, self.places, planes, self.rates
+        return words, self.places, planes, self.rates
 
     def sweep(
-        self, turns: np.ndarray, haplotypes: np.ndarray, cuts: np.ndarray
+        self, turns: np.ndarray, haplotypes: np.ndarray, cuts: np.ndarray, doubt: float
     ) -> tuple[np.ndarray, ...]:
         """New turns and haplotypes, and the probability that each site is turned unlike its reference."""
         (n_samples, n_sites), calls = turns.shape, _turned(self.calls, turns)
@@ -141,12 +142,22 @@ class _Cohort:
             self._padded(calls, 1, MISSING),
             self._padded(self.roles, 1),
             self._padded(cuts, 1),
+            self._padded((doubt * self.is_reference).astype(np.float32), 1),
         )
-        count = self.n if self.n <= ALL_TEMPLATES else templates.COUNT
-        needed = 16 * count * (self.n_segments + self.length) + 8 * self.n + 32 * n_sites
+        count = min(self.n, _ALL_TEMPLATES)
+        needed = (
+            16 * count * (self.n_segments + self.length)
+            + 8 * self.n * (1 + (count < self.n) * self.n_segments)
+            + 32 * n_sites
+        )
         kernel = parallel.kernel(_kernel, self.n_alleles if calls.min() == MISSING else 0)
         found = parallel.map_tiles(
-            kernel, self._tables(haplotypes), batch, (n_samples,), needed, lanes=LANES
+            kernel,
+            self._tables(haplotypes),
+            batch,
+            (n_samples,),
+            needed,
+            lanes=max(1, _CELLS_A_TILE // count),
         )
         probability = found[0][:, :n_sites]
         after = self.consistent(turns ^ (probability > cuts))
@@ -185,27 +196,22 @@ def phase_cohort(
     reference: np.ndarray, calls: np.ndarray, sets: np.ndarray, params: Params, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """`phase` on checked arrays: (sites, haplotypes) `reference` and (samples, sites, 2) `calls`."""
-    cohort = _Cohort(reference, calls, sets, params)
-    rng, calls = np.random.default_rng(seed), cohort.calls
-    guess = templates.first_guess(cohort.reference, calls.clip(0), rng)
+    rng, cohort = np.random.default_rng(seed), _Cohort(reference, calls, sets, params)
+    calls = cohort.calls
+    guess = templates.first_guess(reference, calls.clip(0), rng)
     turns = cohort.consistent(guess[..., 0] != calls[..., 0].clip(0))
     haplotypes, mean = _turned(calls.clip(0), turns), np.zeros(turns.shape, np.float32)
-    for number in range(ROUNDS):
-        turns, drawn, unlike = cohort.sweep(turns, haplotypes, rng.random(turns.shape, np.float32))
+    for number in range(int(np.clip(_WORK // cohort.n, *_ROUNDS))):
+        cuts = rng.random(turns.shape, np.float32)
+        turns, drawn, unlike = cohort.sweep(turns, haplotypes, cuts, _DOUBT / (number + 1) ** 2)
         # Later rounds count for more. Others copy a sample's best phase so far, not its draw.
         mean += (unlike - mean) * np.float32(2 / (number + 2))
         haplotypes = _turned(drawn, turns ^ cohort.decoded(mean))
-        if DEBUG:
-            DEBUG(haplotypes)
     turns = cohort.decoded(mean)
-    result = _turned(calls, turns)
     if calls.min() == MISSING:
-        # A last sweep that may turn nothing fills the missing alleles for this phase.
-        result = cohort.sweep(turns, haplotypes, np.full(turns.shape, 2, np.float32))[1]
-    return result, cohort.confidence(mean)
-
-
-DEBUG = None
+        # A last sweep, which may turn nothing, fills the missing alleles for this phase.
+        haplotypes = cohort.sweep(turns, haplotypes, np.full_like(mean, 2), 0)[1]
+    return haplotypes, cohort.confidence(mean)
 
 
 def phase(

@@ -24,6 +24,8 @@ class Sites(NamedTuple):
     Attributes:
         calls: (2, lanes), the alleles in their current phase.
         cut: The site is turned round if the probability of that is greater.
+        doubt: The chance, looking ahead, that the current phase switches here. Above 0 the sweep
+            is no longer exact, but it sees past the errors of a poor start.
         stay: The weight of keeping a template.
         jump: The weight of switching to each one.
         mismatch: The weight of a wrong allele, relative to the right one.
@@ -32,6 +34,7 @@ class Sites(NamedTuple):
     calls: Any
     role: Any
     cut: Any
+    doubt: Any
     stay: Any
     jump: Any
     mismatch: Any
@@ -82,9 +85,15 @@ def sweep(
     def retreat_segment(carry: Any, segment: Array) -> tuple[Any, Array]:
         def retreat(carry: Any, step: tuple[Array, Sites]) -> tuple[Any, Array]:
             (message, scale, jump), (offset, site) = carry, step
-            beyond = message * scale + jump
+            beyond = message * scale[0] + message[::-1] * scale[1] + jump
             message = beyond * emission(words, present, offset, site.calls, site.mismatch)
-            return (message, site.stay / message.sum(2, keepdims=True), site.jump), beyond
+            shares = site.stay / message.sum(2, keepdims=True)
+            doubt = site.doubt[None, :, None]
+            return (
+                message,
+                jnp.stack([(1 - doubt) * shares, doubt * shares[::-1]]),
+                site.jump,
+            ), beyond
 
         later = jnp.minimum(segment + 1, n_segments - 1)
         message, words, present, here = enter(carry[0], later, segment)
@@ -105,13 +114,14 @@ def sweep(
             joined = jnp.array([[(way * end).sum(2) for end in ends] for way in ways])
             odds = (joined / joined.max((0, 1), keepdims=True)).prod(2)
             turned, swapped = jnp.arange(2)[:, None, None] > 0, jnp.arange(2)[None, :, None] > 0
+            odds += 1e-35
             rules = {
                 OPENS: turned == swapped,
                 LINKED: turned == held[None, None],
                 INSIDE: swapped == held[None, None],
             }
             for role, rule in rules.items():
-                odds = jnp.where((site.role == role)[None, None] & ~rule, 0, odds + 1e-35)
+                odds = jnp.where((site.role == role)[None, None] & ~rule, 0, odds)
             probability = jnp.where(
                 site.calls[0] == site.calls[1], 0, odds[1].sum(0) / odds.sum((0, 1))
             )
@@ -136,7 +146,7 @@ def sweep(
         return lax.scan(advance, (message, *carry[1:]), steps)
 
     segments, ones = jnp.arange(n_segments), SUM.full((2, *templates.shape[1:]), 1)
-    last = ones, 0 * ones[..., :1], SUM.full((), 1)
+    last = ones, SUM.full((2, 2, n_lanes, 1), 0), SUM.full((), 1)
     checkpoints = lax.scan(
         lambda c, i: (retreat_segment(c, i)[0], c), last, segments, reverse=True
     )[1]

@@ -1,40 +1,23 @@
-"""The PBWT's part in phasing: a first guess, and the templates for each segment of a sample."""
-
-from typing import Any, NamedTuple
+"""A first guess at the phase, and the templates for each segment of a sample in a large panel."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hapjax.panel import ordering
-from hapjax.panel.nesting import nest
+WORD = 16
+GROUPS = 1024
+"""Templates are dealt into this many groups; each of a sample's haplotypes keeps a group's best."""
 
-SPACING = 16
-_NEIGHBOURS = 32
-_AHEAD = 0, 1, 3, 6
-COUNT = 4 * _NEIGHBOURS * len(_AHEAD)
+_PLACE_BITS = 14
 
 
-class Library(NamedTuple):
-    """(2, samples, haplotypes): the forward and backward orders at every `SPACING`th guiding
-    site, and each haplotype's place in them."""
-
-    orders: Any
-    ranks: Any
-
-
-def library(alleles: np.ndarray) -> Library:
-    """From (sites, haplotypes) booleans; the number of sites is a multiple of `SPACING`."""
-    n_sites, n = alleles.shape
-    blocks, bits = nest([alleles.view(np.int8)], n), np.zeros((n_sites, n // 32 + 1), "<u4")
-    orders = np.zeros((2, n_sites // SPACING + 1, n), np.int32)
-    for way, order in enumerate(orders):
-        ordering.sweep(
-            blocks, np.arange(n_sites + 1), bits, SPACING, backwards=bool(way), prefix=order
-        )
-    ranks = np.empty_like(orders)
-    np.put_along_axis(ranks, orders, np.arange(n, dtype=np.int32), axis=2)
-    return Library(orders, ranks)
+def packed(alleles: np.ndarray) -> np.ndarray:
+    """(words, haplotypes) from (sites, haplotypes) booleans, padded to whole words and groups."""
+    n = alleles.shape[1]
+    words = np.zeros((len(alleles) // WORD, -(-n // GROUPS) * GROUPS), np.int32)
+    for bit in range(WORD):
+        words[:, :n] |= alleles[bit::WORD].astype(np.int32) << bit
+    return words
 
 
 def first_guess(reference: np.ndarray, calls: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -61,22 +44,36 @@ def first_guess(reference: np.ndarray, calls: np.ndarray, rng: np.random.Generat
     return result
 
 
-def choose(library: Library, own: Array, places: Array) -> Array:
-    """(segments, `COUNT`) templates, or -1, for the sample whose two haplotypes are `own`.
+def choose(words: Array, n_haplotypes: int, own: Array, places: Array) -> Array:
+    """(segments, 2 · `GROUPS`) templates, or -1, for the sample whose two haplotypes are `own`.
 
-    They are its neighbours in the orders just beyond each segment's place, on both sides, and
-    further on: a template needs to be there from the start of its match.
+    A template scores by the run of words around each segment's place in which it fits the sample's
+    genotypes, and more for words that equal either haplotype. Unlike PBWT neighbours, such runs
+    survive errors in the current phase, and so do not keep those errors in place.
     """
-    _, n_samples, n = library.orders.shape
-    proposed, steps = [], jnp.arange(_NEIGHBOURS, dtype=jnp.int32)[None, None]
-    for way, edge in [(0, places + 1 + i) for i in _AHEAD] + [(1, places - i) for i in _AHEAD]:
-        edge = jnp.clip(edge, 0, n_samples - 1)[:, None]
-        first = jnp.clip(library.ranks[way, edge, own[None]] - _NEIGHBOURS // 2, 0, n - _NEIGHBOURS)
-        proposed.append(library.orders[way, edge[..., None], first[..., None] + steps])
-    slots = jnp.arange(COUNT, dtype=jnp.int32)
+    index = jnp.arange(words.shape[1], dtype=jnp.int32)
+    usable = (index < n_haplotypes) & (index != own[0]) & (index != own[1])
 
-    def distinct(chosen: Array) -> Array:
-        holder = jnp.zeros(n, jnp.int32).at[chosen].max(slots).at[own].set(-1)
-        return jnp.where(holder[chosen] == slots, chosen, -1)
+    def run(length: Array, word: Array) -> tuple[Array, Array]:
+        one, other = word ^ word[own[0]], word ^ word[own[1]]
+        gain = jnp.where((one == 0) | (other == 0), 4, 1)
+        length = jnp.where(one & other == 0, length + gain, length >> 2)
+        return length, length
 
-    return lax.map(distinct, jnp.stack(proposed, 1).reshape(len(places), COUNT))
+    def pick(before: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        word, onward, later = step
+        after = run(before, word)[0]
+        score = 4 * (jnp.maximum(before, after) + jnp.maximum(onward, later) + 1)
+        best = []
+        for haplotype in own:
+            rank = score >> lax.population_count(word ^ word[haplotype])
+            keys = jnp.where(usable, rank << _PLACE_BITS | index // GROUPS, -1)
+            top = keys.reshape(-1, GROUPS).max(0)
+            best.append(
+                jnp.where(top < 0, -1, (top & (1 << _PLACE_BITS) - 1) * GROUPS + index[:GROUPS])
+            )
+        return after, jnp.concatenate([best[0], jnp.where(best[1] == best[0], -1, best[1])])
+
+    ahead = lax.scan(run, 0 * index, words, reverse=True)[1]
+    chosen = lax.scan(pick, 0 * index, (words, ahead, jnp.roll(ahead, -1, 0)))[1]
+    return chosen[jnp.minimum(places, len(words) - 1)]

@@ -16,8 +16,8 @@ from hapjax.alleles import ABSENT, MISSING
 from hapjax.errors import InputError
 from hapjax.imputation.arrays import keep_observed, model_class
 from hapjax.imputation.calibration import IDENTITY
-from hapjax.imputation.window import LANES, Window
 from hapjax.imputation.tuning import Tuning, tune
+from hapjax.imputation.window import LANES, Window
 from hapjax.io import dosages, writer
 from hapjax.io.records import encode
 from hapjax.io.selection import Samples, parse_region

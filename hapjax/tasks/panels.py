@@ -31,7 +31,7 @@ PIECE_SITES = 8192
 _Rows = tuple[Sites, np.ndarray]
 
 
-class NothingSelected(InputError):  # noqa: N818
+class NothingSelected(InputError):
     """None of a panel's contigs was wanted. `spans` says what it has."""
 
     def __init__(self, name: str, spans: dict[str, list[int]]) -> None:

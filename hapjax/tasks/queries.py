@@ -8,9 +8,9 @@ import numpy as np
 
 from hapjax import devices, resources
 from hapjax.alleles import ABSENT, MISSING
+from hapjax.io.maps import GeneticMap
 from hapjax.ls.params import Params
 from hapjax.panel.core import Panel
-from hapjax.io.maps import GeneticMap
 from hapjax.tasks import stored_params
 from hapjax.tasks.phasing import ensure_phased
 from hapjax.tasks.report import log, progress

@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import hapjax as hj
+from hapjax.vmm import lattice
+from tests.cases import as_genotypes, related
+from tests.reference import vmm as twin
+
+
+@settings(max_examples=12)
+@given(
+    seed=st.integers(0, 2**32 - 1),
+    frequency=st.sampled_from([0, 0.1, 0.3]),
+    iterations=st.integers(0, 2),
+)
+def test_against_enumeration(seed, frequency, iterations):
+    genotypes = np.random.default_rng(seed).choice(
+        [-1, 0, 1, 2], (4, 4, 2), p=[0.08, 0.55, 0.3, 0.07]
+    )
+    found = hj.vmm.fit(genotypes, frequency, iterations, max_order=2 if frequency == 0 else 9)
+    model = found.model
+    np.testing.assert_allclose(model.probability[model.site < 4].sum(axis=1), 1)
+    joints = [twin.configurations(model, genotype) for genotype in genotypes]
+    totals = np.array([sum(joint.values()) for joint in joints])
+    np.testing.assert_allclose(hj.vmm.log_likelihood(model, genotypes), np.log(totals), atol=1e-4)
+    assert found.history[-1] == pytest.approx(np.log(totals).sum(), abs=1e-3)
+    counts = model.fragment_counts(lattice.expectations(model, genotypes)[0])
+    np.testing.assert_allclose(counts, twin.fragment_counts(model, genotypes), atol=1e-4)
+    best = np.asarray(hj.vmm.phase(model, genotypes))
+    for pair, joint, posterior in zip(
+        best, joints, hj.vmm.posterior(model, genotypes, best), strict=True
+    ):
+        one, other = map(tuple, pair.T.tolist())
+        assert joint[one, other] == pytest.approx(max(joint.values()), rel=1e-4)
+        assert posterior == pytest.approx(
+            joint[one, other] * (1 + (one != other)) / sum(joint.values()), rel=1e-3
+        )
+
+
+def test_em_on_a_fixed_set_never_lowers_its_objective_and_nothing_is_impossible():
+    genotypes = as_genotypes(related(0, 25, 140, 1)[0].T)
+    found = hj.vmm.fit(genotypes, 0.05, 8, reselect=False, tolerance=0)
+    assert len(found.objective) == 9
+    assert (np.diff(found.objective) > 0).all()
+    assert np.isfinite(hj.vmm.log_likelihood(found.model, 1 - genotypes)).all()
+    assert len(hj.vmm.fit(genotypes, 0.05, 50, tolerance=0.01).history) < 20
+
+
+def test_the_case_that_hmc_ran(common):
+    truth = as_genotypes(common[0].to_array()[:100, :200].T)
+    genotypes = np.sort(truth, axis=2)
+    assert hj.vmm.fit(genotypes, iterations=0, smoothing=0).history[0] == pytest.approx(
+        -2513.43287, abs=1e-3
+    )
+    who, site = np.nonzero(truth[..., 0] != truth[..., 1])
+    wrong = (
+        np.asarray(hj.vmm.phase(hj.vmm.fit(genotypes).model, genotypes))[who, site, 0]
+        != truth[who, site, 0]
+    )
+    assert (wrong[1:] != wrong[:-1])[who[1:] == who[:-1]].mean() <= 0.019
