@@ -11,8 +11,8 @@ from benchmarks.measure import arguments, check, chosen, installed, report, run,
 QUERIES = 2000
 
 
-def durbin(program: str, alleles: Any, queries: Any) -> tuple[float, set[tuple[int, int]]]:
-    """Seconds to match the queries, from its own binary files, and the first query's matches."""
+def durbin(program: str, alleles: Any, queries: Any) -> tuple[float, float, set[tuple[int, int]]]:
+    """Seconds to match from binary files and to read text queries; the first query's matches."""
     with tempfile.TemporaryDirectory() as folder:
         for name, table in (("panel", alleles), ("queries", queries.T)):
             with Path(folder, f"{name}.macs").open("wb") as text:
@@ -21,12 +21,17 @@ def durbin(program: str, alleles: Any, queries: Any) -> tuple[float, set[tuple[i
                     text.write(b"SITE:\t%d\t%.8f\t0\t" % (site, (site + 1) / (len(table) + 2)))
                     text.write((row + ord("0")).tobytes() + b"\n")
             run(program, "-readMacs", f"{name}.macs", "-write", f"{name}.pbwt", cwd=folder)
+        text = run(program, "-readMacs", "queries.macs", cwd=folder).seconds
         runs = [
             run(program, "-read", "panel.pbwt", method, "queries.pbwt", cwd=folder)
             for method in ("-matchDynamic", "-matchIndexed")
         ]
     rows = (line.split() for line in runs[0].output.splitlines() if line.startswith("MATCH\t0\t"))
-    return min(r.seconds for r in runs), {(int(r[3]), int(r[4])) for r in rows if r[3] != r[4]}
+    return (
+        min(r.seconds for r in runs),
+        text,
+        {(int(r[3]), int(r[4])) for r in rows if r[3] != r[4]},
+    )
 
 
 def main() -> None:
@@ -59,8 +64,13 @@ def main() -> None:
             )
         check(all((r.size == results[0].size).all() for r in results[:3]), "sizes of covers")
         if panel.n_haplotypes <= 32_000 and installed(options.pbwt, "pbwt"):
-            seconds, spans = durbin(options.pbwt, panel.to_array(), queries)
-            report(case, "pbwt matches", ns_a_site=seconds / queries.size * 1e9)
+            seconds, text, spans = durbin(options.pbwt, panel.to_array(), queries)
+            report(
+                case,
+                "pbwt matches",
+                ns_a_site=seconds / queries.size * 1e9,
+                with_text_input=(seconds + text) / queries.size * 1e9,
+            )
             ours = np.stack([results[3].start[0], results[3].end[0]], 1)[: results[3].size[0]]
             check(spans == set(map(tuple, ours.tolist())), "matches against pbwt")
 

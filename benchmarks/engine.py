@@ -45,7 +45,7 @@ def main() -> None:
         best = measure("Viterbi", lambda m=model: hj.ls.viterbi(*m), 3)
         gradient = jax.jit(jax.grad(lambda p, m=model: hj.ls.log_likelihood(*m[:2], p).sum()))
         measure("gradient", lambda g=gradient: g(params), 2)
-        peer = panel.to_array(), queries[:1], 1, SWITCH
+        peer = panel.to_array(), queries[:1], 1, np.append(0, np.full(panel.n_sites - 1, SWITCH))
         rates = {"prob_mutation": MISMATCH, "scale_mutation_rate": False}
         warnings.simplefilter("ignore")
         forward = measure("lshmm", lambda p=peer, r=rates: lshmm.forwards(*p, **r)[2], 1, 1)

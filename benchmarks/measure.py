@@ -99,7 +99,7 @@ _rows = _Rows()
 
 
 def report(case: str, tool: str, **figures: float) -> None:
-    cells = ", ".join(f"{name.replace('_', ' ')} {value:.4g}" for name, value in figures.items())
+    cells = ", ".join(f"{name.replace('_', ' ')} {value:.5g}" for name, value in figures.items())
     print(f"{case:<38} {tool:<26} {cells}", flush=True)
     if _rows.file is not None:
         with _rows.file.open("a") as file:
@@ -114,3 +114,11 @@ def check(condition: Any, what: str) -> None:
 
 def chosen(options: argparse.Namespace, quick: Sequence[Any], full: Sequence[Any]) -> Sequence[Any]:
     return quick if options.quick else full
+
+
+def accuracy(truth: Path, result: Path, *options: Any) -> dict[str, float]:
+    """`hapjax compare`'s values, by metric and then by bin for r²; and the number of pairs."""
+    lines = run(*HAPJAX, "compare", "--truth", truth, result, *options).output.splitlines()
+    rows = [line.split("\t") for line in lines[1:]]
+    values = {f"r2 {name}" if metric == "r2" else metric: float(x) for metric, name, x, _ in rows}
+    return values | {"pairs": sum(float(row[3]) for row in rows if row[0] == "flips")}

@@ -50,21 +50,25 @@ def main() -> None:
     alleles = alleles[np.abs(alleles[:, 64:].mean(axis=1) - 0.5) < 0.45].astype(np.int8)
     simulated, queries = hj.Panel.from_array(alleles[:, 64:]), alleles[:, :64].T
     del alleles
-    compare("haploid surface", simulated, queries, options.quick, 1)
+    compare("haploid surface", simulated, queries, options.quick, 0)
     first = slice(200 if options.quick else 2000)
-    compare("diploid surface", simulated.subset(sites=first), pairs(queries[:4, first]), False, 1)
+    compare("diploid surface", simulated.subset(sites=first), pairs(queries[:4, first]), False, 0)
     if options.real:
         panel, queries = common(options.real)
         case = compare("haploid surface", panel, queries[:64], True)
         warnings.simplefilter("ignore")
         alleles = panel.to_array()
-        peer = timed(lambda: lshmm.viterbi(alleles, queries[:1], 1, 1e-3, prob_mutation=1e-4))
+        peer = timed(
+            lambda: lshmm.viterbi(
+                alleles, queries[:1], 1, np.full(len(alleles), 1e-3), prob_mutation=1e-4
+            )
+        )
         report(case, "one lshmm Viterbi", s_a_query=peer.seconds)
         small = panel.subset(sites=slice(500), haplotypes=slice(40))
         compare("diploid surface", small, pairs(queries[:128, :500]), True)
         wide = panel.extend(queries[6:]).subset(sites=first)
-        compare("real diploid surface", wide, pairs(queries[:2, first]), False, 1)
-        ours = timed(lambda: hj.surface.haploid(panel, queries[0], "hull", capacity=32), 1)
+        compare("real diploid surface", wide, pairs(queries[:2, first]), False, 0)
+        ours = timed(lambda: hj.surface.haploid(panel, queries[0], "hull", capacity=32), 0)
         report(case, "hull", s_a_query=ours.seconds, compile_s=ours.compiling)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     report("surfaces, all of the above", "peak memory", gigabytes=peak)

@@ -40,7 +40,7 @@ def _placed(tree: Any, spec: PartitionSpec) -> Any:
 
 
 def spread(kernel: Callable[..., Any], shared: Any) -> Callable[[Any], Any]:
-    """A function of a tile for each device. Every process must call it alike, and gets all results."""
+    """A function of one tile a device. Every process calls it alike, and gets all results."""
     shared = _placed(shared, _WHOLE)
 
     def run(tiles: Any) -> Any:

@@ -14,7 +14,7 @@ LEAST_ERROR = 1e-12
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Fragments:
-    """Allele calls, in order of read and then of site. A call is 0 or 1: one of a site's two alleles.
+    """Allele calls, in order of read and then of site. Each is one of a site's two alleles.
 
     Attributes:
         read: (calls,), the read of each call.
@@ -63,9 +63,8 @@ class Fragments:
         total = np.bincount(call, weights, len(keys))
         keys, total = keys[total != 0], total[total != 0]
         error = np.exp(-np.logaddexp(0, np.abs(total)))
-        return cls(
-            *np.divmod(keys, max(n_sites, 1)), (total < 0).astype(np.int8), error, n_reads, n_sites
-        )
+        read, site = np.divmod(keys, max(n_sites, 1))
+        return cls(read, site, (total < 0).astype(np.int8), error, n_reads, n_sites)
 
     @functools.cached_property
     def weights(self) -> np.ndarray:

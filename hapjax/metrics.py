@@ -63,8 +63,10 @@ def phase_errors(block: np.ndarray, side: np.ndarray) -> PhaseErrors:
     runs = edges[1::2] - edges[::2]
     same = np.bincount(block, side)
     misphased = np.minimum(same, np.bincount(block) - same)
-    counts = (int(x.sum()) for x in (paired, errors, runs % 2, runs // 2, misphased))
-    return PhaseErrors(*counts, np.flatnonzero(misphased))  # type: ignore[call-arg]
+    pairs, wrong, switches, flips, calls = (
+        int(x.sum()) for x in (paired, errors, runs % 2, runs // 2, misphased)
+    )
+    return PhaseErrors(pairs, wrong, switches, flips, calls, np.flatnonzero(misphased))
 
 
 def n50(lengths: np.ndarray) -> int:

@@ -69,7 +69,7 @@ def thread_map(function: Callable[[Any], Any], items: Any, workers: int) -> list
 
 
 @functools.cache
-def kernel(function: Callable[..., Any], *static: Any) -> Callable[[Any, Any], Any]:
+def kernel(function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
     """`function(*static, shared, tile)` as a kernel, compiled once for each shape."""
     return jax.jit(functools.partial(function, *static))
 

@@ -43,10 +43,13 @@ class Vcf:
         return path
 
     def bcf(self, path, mode="wb"):
-        with pysam.VariantFile(str(self.write(Path(f"{path}.text")))) as source:
-            with pysam.VariantFile(str(path), mode, header=source.header) as out:
-                for record in source:
-                    out.write(record)
+        text = str(self.write(Path(f"{path}.text")))
+        with (
+            pysam.VariantFile(text) as source,
+            pysam.VariantFile(str(path), mode, header=source.header) as out,
+        ):
+            for record in source:
+                out.write(record)
         return path
 
     def alleles(self):

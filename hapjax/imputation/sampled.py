@@ -161,12 +161,12 @@ def _filter(plan: Plan, queries: Array, exclude: Array, rates: Array, seeds: Arr
     ranks, n = plan.ranks, plan.prefix.shape[1]
     switch, mismatch = site_rates(rates, plan.morgans, plan.wrong_alleles, n)
 
-    def step(site: Array, carry: tuple[_Slots, _Slots]) -> tuple[_Slots, _Slots]:
+    def emit(site: Array, carry: tuple[_Slots, _Slots]) -> tuple[_Slots, _Slots]:
         (low, high, start, mass, excluded), history = carry
         before = _sizes(low, high, excluded)
         excluded = jnp.where(excluded < 0, -1, ranks.follow(FORWARDS, site, excluded.clip(0))[1])
         observed = queries[site][None].astype(jnp.int32)
-        best = low, high, jnp.full_like(low, -1), jnp.zeros(low.shape, bool)
+        best: tuple[Array, ...] = low, high, jnp.full_like(low, -1), jnp.zeros(low.shape, bool)
         for allele in range(ranks.offsets.shape[1] - 1):
             ends = [ranks.move(FORWARDS, site, jnp.int32(allele), x)[0] for x in (low, high)]
             size = _sizes(ends[0], ends[1], excluded)
@@ -180,10 +180,10 @@ def _filter(plan: Plan, queries: Array, exclude: Array, rates: Array, seeds: Arr
         wrong = mismatch[site] / (1 - plan.wrong_alleles[site].astype(mass.dtype) * mismatch[site])
         mass *= jnp.where(observed == MISSING, 1, jnp.where(best[3], kept, kept * wrong[None]))
         now = _Slots(best[0], best[1], start, mass, excluded)
-        kept = now._replace(
+        summed = now._replace(
             mass=jnp.dot(jnp.tri(SLOTS, dtype=mass.dtype), mass, precision="highest")
         )
-        history = _Slots(*(table.at[site].set(x) for table, x in zip(history, kept, strict=True)))
+        history = _Slots(*(table.at[site].set(x) for table, x in zip(history, summed, strict=True)))
         return now, history
 
     def switch_after(site: Array, now: _Slots) -> _Slots:
@@ -191,17 +191,19 @@ def _filter(plan: Plan, queries: Array, exclude: Array, rates: Array, seeds: Arr
         *tables, mass = _merge_a_pair(*now[:3], now.mass / SUM.fold(now.mass), site, seeds)
         is_new = jnp.arange(SLOTS)[:, None] == SLOTS - 1
         pairs = zip([*tables, mass * (1 - rate)], (0, n, site + 1, rate), strict=True)
-        return _Slots(*(jnp.where(is_new, new, table) for table, new in pairs), now.excluded)
+        return _Slots._make(
+            [*(jnp.where(is_new, new, table) for table, new in pairs), now.excluded]
+        )
 
-    def half_step(i: Array, carry: tuple[_Slots, _Slots]) -> tuple[_Slots, _Slots]:
-        now, history = step(i, carry)
+    def step(i: Array, carry: tuple[_Slots, _Slots]) -> tuple[_Slots, _Slots]:
+        now, history = emit(i, carry)
         return switch_after(i, now), history
 
     shape = SLOTS, queries.shape[1]
     zeros = jnp.zeros(shape, jnp.int32)
     start = _Slots(zeros, zeros + n, zeros, SUM.full(shape, 1), exclude.T)
     history = _Slots(*(jnp.zeros((len(queries), *x.shape), x.dtype) for x in start))
-    return lax.fori_loop(jnp.int32(0), plan.counts[0], half_step, (start, history))[1]
+    return lax.fori_loop(jnp.int32(0), plan.counts[0], step, (start, history))[1]
 
 
 def _uniform(seeds: Array, draw: Array, count: int = PATHS) -> Array:

@@ -84,7 +84,7 @@ class _Trial:
         who, row = np.nonzero(stated > SCALE // 5000)
         truth = self.truth[who, row]
         counts = self.minor[self.rows][row] - truth - self.truth[who ^ 1, row]
-        # If the panel was filtered by count, any lower one arises only where a carrier was left out.
+        # In a panel filtered by count, a lower one arises only where a carrier was left out.
         fair = counts >= self.minor[self.rows].min()
         cases = counts[fair], stated[who, row][fair] / SCALE, truth[fair]
         return calibration.fit(*cases, self.window.n_haplotypes)

@@ -32,7 +32,7 @@ def padded(values: np.ndarray, dtype: Any) -> np.ndarray:
     return np.pad(values.astype(dtype, copy=False), more)
 
 
-def site_rates(rates: Array, morgans: Array, wrong_alleles: Array, n: int) -> tuple[Array, Array]:
+def site_rates(rates: Array, morgans: Any, wrong_alleles: Any, n: int) -> tuple[Array, Array]:
     """(sites, lanes) switch and mismatch probabilities, from each lane's Nₑ and mismatch."""
     ne, mismatch = rates.T[:, None].astype(SUM.dtype)
     morgans, wrong_alleles = (x[:, None].astype(SUM.dtype) for x in (morgans, wrong_alleles))
@@ -116,6 +116,6 @@ class Model(Window, abc.ABC):
 
 
 def _calibrated(function: Callable[..., Array], *arguments: Any) -> Array:
-    *static, (plan, correction), batch = arguments
-    corrected = calibration.apply(*correction, function(*static, plan, *batch))
+    *static, (plan, (is_major, slopes)), batch = arguments
+    corrected = calibration.apply(is_major, slopes, function(*static, plan, *batch))
     return jnp.round(jnp.clip(corrected, 0, 1) * SCALE).astype(jnp.uint16).T

@@ -64,7 +64,8 @@ class Variants:
                 raise InputError(
                     f"REF at {contig}:{start + 1} is not the FASTA file's; check the build"
                 )
-            repeat = len(os.path.commonprefix([allele + right for allele in pair]))
+            bases = zip(pair[0] + right, pair[1] + right, strict=False)
+            repeat = next((k for k, (a, b) in enumerate(bases) if a != b), len(right))
             right = right[: repeat + _FLANK]
             one, other = (left + allele + right for allele in pair)
             self.windows[i] = low, start + len(ref) + len(right), one, other
@@ -189,7 +190,7 @@ class AlignmentFile:
     def collect(
         self, reads: dict[tuple[str, str], Reads], only: str | None, least_mapq: int
     ) -> Iterator[None]:
-        """Fill `reads`, keyed by contig key and sample. All alignments are `only`'s if it is given."""
+        """Fill `reads`, keyed by contig key and sample. With `only`, all reads are of it."""
         keys = [contig_key(name) for name in self.contigs]
         with self._open() as file:
             for number, alignment in enumerate(file.fetch(until_eof=True)):

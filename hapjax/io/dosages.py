@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -72,7 +73,8 @@ def _values(
     field: str, probabilities: np.ndarray, haploid: np.ndarray | None
 ) -> list[tuple[np.ndarray, bool]]:
     """A field's (sites, samples) values, each with whether a haploid call has it too."""
-    first, second = probabilities[..., 0].swapaxes(0, 1), probabilities[..., 1].swapaxes(0, 1)
+    first: Any = probabilities[..., 0].swapaxes(0, 1)
+    second: Any = probabilities[..., 1].swapaxes(0, 1)
     if field == "DS":
         return [(one + other, True) for one, other in zip(first, second, strict=True)]
     if field == "HDS":
@@ -115,7 +117,7 @@ def lines(
     Args:
         starts: Each site's first five columns.
         flags: Each site's INFO flags.
-        probabilities: (sites, ALT alleles, samples, 2), 0 for a haplotype that is absent or unknown.
+        probabilities: (sites, ALT alleles, samples, 2), 0 for an absent or unknown haplotype.
         alleles: (sites, samples, 2), with `MISSING` or `ABSENT`.
         phased: (sites, samples); None if all are.
         unknown: (sites, samples, 2), haplotypes that have no probabilities; None if none.

@@ -29,7 +29,7 @@ class Malformed(Exception):
 
 
 def parse_calls(rows: Sequence[bytes], n_samples: int) -> tuple[np.ndarray, np.ndarray]:
-    """(rows, samples, 2) alleles and (rows, samples) phasedness, from columns that start with GT."""
+    """(rows, samples, 2) alleles and (rows, samples) phasedness, from calls that start with GT."""
     shape = len(rows), n_samples
     text = b"\t".join([*rows, b"\0\0\0\0"])
     if all(len(row) == 4 * n_samples - 1 for row in rows):

@@ -132,7 +132,7 @@ class MapFile:
         rows = [row for row in rows if row[1] != header]
         if ragged := next((row for row in rows if len(row[1]) != width), None):
             raise InputError(
-                f"{self.name}, line {ragged[0]}: {len(ragged[1])} columns, where others have {width}"
+                f"{self.name}, line {ragged[0]}: {len(ragged[1])} columns, not {width}"
             )
         sample = [cells for _, cells in rows[:: 1 + len(rows) // _SAMPLED_ROWS]]
         columns = (_by_header(header) if len(header) == width else None) or _by_content(sample)

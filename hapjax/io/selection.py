@@ -138,7 +138,8 @@ def choose_samples(wanted: Samples, available: Sequence[str], where: str) -> np.
         no_file = isinstance(wanted, str) and len(requested) == 1 and not _is_file(wanted)
         raise InputError(
             f"{where} has no sample {listed(unknown)}"
-            f"{', and no file has that name' if no_file else ''}; its samples are {listed(available)}"
+            f"{', and no file has that name' if no_file else ''}; "
+            f"its samples are {listed(available)}"
         )
     return np.unique(np.array([names.find(name) for name in requested], int))
 

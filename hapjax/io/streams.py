@@ -102,7 +102,7 @@ class Source(contextlib.ExitStack):
             yield
         except EOFError:
             raise InputError(f"{self.name} is cut short: its compressed data end early") from None
-        except (igzip.BadGzipFile, zlib.error, isal_zlib.error, UnicodeError) as error:
+        except (igzip.BadGzipFile, zlib.error, isal_zlib.error, UnicodeError) as error:  # type: ignore[misc]
             raise InputError(f"{self.name} is damaged: {error}") from None
         except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
             raise InputError(f"cannot read {self.name}: {error.strerror}") from None

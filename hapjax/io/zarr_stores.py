@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -40,7 +40,7 @@ class ZarrRecords:
                 f"{self.name} is a Zarr store: install hapjax with its 'zarr' extra"
             ) from None
         with self._reading():
-            self._store: Any = zarr.open_group(str(source.path), mode="r")
+            self._store = cast(Any, zarr.open_group(str(source.path), mode="r"))
             for name in ("sample_id", "contig_id", "variant_position"):
                 resources.require(64 * self._store[name].shape[0], f"{name} of {self.name}")
             self.samples = _texts(self._store["sample_id"][:])

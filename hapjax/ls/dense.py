@@ -131,7 +131,7 @@ class Chain(NamedTuple):
     def sweep_back(
         self, visit: Callable[[Any, Array, _Step], tuple[Any, Array]], carry: Any
     ) -> tuple[Array, Array]:
-        """Scan `visit(carry, forward state, step)` from the last site: its outputs, and the total."""
+        """Scan `visit(carry, forward state, step)` backwards: its outputs, and the total."""
         total, checkpoints = self.forward()
 
         def keep(state: Array, step: _Step) -> tuple[Array, Array]:

@@ -64,7 +64,7 @@ def _roles(sets: np.ndarray) -> tuple[np.ndarray, list[tuple[int, np.ndarray]]]:
         groups, reached = np.split(sites, np.flatnonzero(np.diff(sets[sample, sites])) + 1), -1
         for group in sorted((group for group in groups if len(group) > 1), key=lambda x: x[0]):
             if group[0] < reached:
-                nested.append((sample, group))
+                nested.append((int(sample), group))
                 continue
             roles[sample, group[0] : group[-1]], reached = INSIDE, group[-1]
             roles[sample, group], roles[sample, group[0]] = LINKED, OPENS
@@ -134,7 +134,7 @@ class _Cohort:
     def sweep(
         self, turns: np.ndarray, haplotypes: np.ndarray, cuts: np.ndarray, doubt: float
     ) -> tuple[np.ndarray, ...]:
-        """New turns and haplotypes, and the probability that each site is turned unlike its reference."""
+        """New turns and haplotypes, and the chance that a site is turned unlike its reference."""
         (n_samples, n_sites), calls = turns.shape, _turned(self.calls, turns)
         own = (self.n - 2 * n_samples + np.arange(2 * n_samples, dtype=np.int32)).reshape(-1, 2)
         batch = (
@@ -195,7 +195,7 @@ class _Cohort:
 def phase_cohort(
     reference: np.ndarray, calls: np.ndarray, sets: np.ndarray, params: Params, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`phase` on checked arrays: (sites, haplotypes) `reference` and (samples, sites, 2) `calls`."""
+    """`phase` on a (sites, haplotypes) `reference` and (samples, sites, 2) `calls`, unchecked."""
     rng, cohort = np.random.default_rng(seed), _Cohort(reference, calls, sets, params)
     calls = cohort.calls
     guess = templates.first_guess(reference, calls.clip(0), rng)

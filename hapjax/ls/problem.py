@@ -74,7 +74,9 @@ def _kernel(function: Callable[[Tile], Any], ring: Semiring, model: Any, batch: 
 class Problem:
     """A panel, queries or genotypes, and parameters, all checked."""
 
-    def __init__(self, panel: Panel, queries: Any, params: Params, exclude: Any, ploidy: int):
+    def __init__(
+        self, panel: Panel, queries: Any, params: Params, exclude: Any, ploidy: int
+    ) -> None:
         checks.instance("panel", panel, Panel)
         name = "queries" if ploidy == 1 else "genotypes"
         self.panel, self.ploidy = panel, ploidy

@@ -55,7 +55,8 @@ def sweep(
     """(segments, sites, lanes): the probability that each site is turned round, given those before.
 
     Args:
-        templates: (segments, lanes, k), or (1, lanes, haplotypes) for all of them in order; -1 is no template.
+        templates: (segments, lanes, k), or (1, lanes, haplotypes) for all of them in order;
+            -1 is no template.
         planes: (segments, bits, haplotypes): a word of each bit of the alleles, a bit a site.
         n_alleles: If not 0, also give each path's likeliest allele, as (segments, sites, 2, lanes).
     """

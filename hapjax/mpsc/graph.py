@@ -21,12 +21,12 @@ class _Ways(NamedTuple):
     """The greatest total length of some partial covers, and how many of them have it."""
 
     length: int
-    count: int
+    number: int
 
     def plus(self, other: "_Ways") -> "_Ways":
         if self.length != other.length:
             return max(self, other)
-        return _Ways(self.length, self.count + other.count)
+        return _Ways(self.length, self.number + other.number)
 
 
 def _reach(layers: Sequence[Sequence[Span]]) -> list[list[int]]:
@@ -48,7 +48,7 @@ def _ways_on(layers: Sequence[Sequence[Span]], by_length: bool) -> list[list[_Wa
         best = list(itertools.accumulate(ways[-1], _Ways.plus)) if ways else [_Ways(0, 1)]
         ways.append(
             [
-                _Ways(best[n - 1].length + by_length * (end - start), best[n - 1].count)
+                _Ways(best[n - 1].length + by_length * (end - start), best[n - 1].number)
                 for (start, end), n in zip(layer, reach, strict=True)
             ]
         )
@@ -107,7 +107,7 @@ class Graph:
         """The number of covers, or of those that have the segment `using`."""
         onwards = self._ways(kind)
         if using is None:
-            return onwards[0][0].count if onwards else 1
+            return onwards[0][0].number if onwards else 1
         span = int(using[0]), int(using[1])
         i = bisect.bisect_right(self.layers, span, key=lambda layer: layer[0]) - 1
         if i < 0 or span not in self.layers[i]:
@@ -116,14 +116,14 @@ class Graph:
         after, before = onwards[i][j], self._ways(kind, True)[-1 - i][-1 - j]
         own = (span[1] - span[0]) * (kind == "length_maximal")
         is_best = after.length + before.length - own == onwards[0][0].length
-        return after.count * before.count if is_best else 0
+        return after.number * before.number if is_best else 0
 
     def _numbered(self, kind: str, number: int) -> list[Span]:
         chosen, reach = [], 1
         for i, ways in enumerate(self._ways(kind)):
             best = max(way.length for way in ways[:reach])
             for j, way in enumerate(ways[:reach]):
-                count = way.count if way.length == best else 0
+                count = way.number if way.length == best else 0
                 if number < count:
                     chosen.append(self.layers[i][j])
                     reach = self.reach[i][j] if i < len(self.reach) else 0
@@ -147,7 +147,8 @@ def _mirrored(spans: Sequence[Span]) -> list[Span]:
 
 def _depths(spans: Sequence[Span]) -> list[int]:
     """For each match, the fewest matches that must come before it."""
-    depths, first = [], 0
+    depths: list[int] = []
+    first = 0
     for j, (start, _) in enumerate(spans):
         while first < j - 1 and spans[first][1] < start:
             first += 1

@@ -4,6 +4,7 @@ At an untyped site, each segment that holds a typed site next to it gives a vote
 carriers. The paper calls an allele when all votes agree.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -81,7 +82,7 @@ def _count(
     tree = window.blocks.merged() if window.blocks.depth > 1 else window.blocks
     width, edges = tree.width(0), window.first_row[tree.bounds[0]]
     first, stop = rows[segment].T
-    for leaf, (low, high) in enumerate(zip(edges, edges[1:], strict=False)):
+    for leaf, (low, high) in enumerate(itertools.pairwise(edges)):
         active = np.flatnonzero((first < high) & (stop > low))
         if low == high or not len(active):
             continue
@@ -99,7 +100,7 @@ def _count(
 
 
 def _shares(window: Window, in_favour: np.ndarray, votes: np.ndarray) -> np.ndarray:
-    """0 and `SCALE` stand for unanimity alone. With no votes, the share is the panel's frequency."""
+    """0 and `SCALE` stand for unanimity alone. With no votes, it is the panel's frequency."""
     frequency = (window.counts / window.n_haplotypes).astype(np.float32)
     share = np.where(votes > 0, in_favour / np.maximum(votes, 1).astype(np.float32), frequency)
     values = (share * SCALE).round().clip(1, SCALE - 1).astype(np.uint16)

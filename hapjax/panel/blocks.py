@@ -91,7 +91,7 @@ class Blocks(NamedTuple):
 
     def class_sizes(self, level: int = 0) -> np.ndarray:
         """(blocks, classes): how many haplotypes each class of a level has."""
-        sizes = np.ones((1, self.n_haplotypes))
+        sizes: np.ndarray = np.ones((1, self.n_haplotypes))
         for at in reversed(range(level, self.depth)):
             table, width = self.classes[at], self.width(at)
             parent = np.repeat(sizes, np.diff(self.bounds[at + 1]), axis=0)

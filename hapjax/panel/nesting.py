@@ -26,20 +26,20 @@ def nest(chunks: Iterable[np.ndarray], n_haplotypes: int, depth: int | None = No
     """Nest the sites of consecutive (sites, haplotypes) chunks, holding one chunk at a time."""
     leaf_capacity, *upper = capacities(n_haplotypes, depth)
     top = _Top()
-    levels: list[_Level | _Top] = [top]
+    levels: list[_Level] = []
     for capacity in reversed(upper):
-        levels.insert(0, _Level(capacity, levels[0]))
-    leaves = _Leaves(leaf_capacity, levels[0], n_haplotypes)
+        levels.insert(0, _Level(capacity, levels[0] if levels else top))
+    leaves = _Leaves(leaf_capacity, levels[0] if levels else top, n_haplotypes)
     for chunk in chunks:
         leaves.extend(chunk)
     leaves.close()
-    for level in levels[:-1]:
+    for level in levels:
         level.close()
-    lengths = [leaves.lengths] + [level.lengths for level in levels[:-1]]
+    lengths = [leaves.lengths] + [level.lengths for level in levels]
     return from_lengths(
         stack_padded(leaves.alleles),
         [np.array(length, np.int32) for length in lengths],
-        [stack_padded(level.classes) for level in levels],
+        [*(stack_padded(level.classes) for level in levels), stack_padded(top.classes)],
     )
 
 

@@ -19,7 +19,7 @@ FORWARDS, BACKWARDS = 0, 1
 LANES = 2048
 
 
-def take(table: Array, index: Array) -> Array:
+def take(table: Any, index: Array) -> Array:
     """`table[index]`, with none of the checks that would cost as much as the lookup."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -125,7 +125,8 @@ class PBWT:
     def from_orders(cls, orders: ordering.Orders, n_alleles: np.ndarray, spacing: int) -> "PBWT":
         ranks = Ranks.from_bits(orders.bits, n_alleles, orders.prefix.shape[1])
         with jax.ensure_compile_time_eval():
-            return cls(*jax.device_put((ranks, *orders[1:])), n_alleles, spacing)
+            ranks, prefix, divergence = jax.device_put((ranks, *orders[1:]))
+        return cls(ranks, prefix, divergence, n_alleles, spacing)
 
     @property
     def n_sites(self) -> int:

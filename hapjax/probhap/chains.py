@@ -38,8 +38,14 @@ class Chain(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """The best x and y; for each step, the (2, 2) posterior of the x before and its own; for each spanning variable, the posteriors
-    that it is 1, and that it and the one before it are; for each call, that its two ends differ."""
+    """A chain's best assignment and its posteriors.
+
+    Attributes:
+        pair: For each step, the (2, 2) posterior of the x before and its own.
+        one: For each spanning variable, that it is 1.
+        both: That it and the one before it are both 1.
+        differ: For each call, that its two ends differ.
+    """
 
     x: np.ndarray
     y: np.ndarray

@@ -167,7 +167,7 @@ def _by_reads(chain: Chain, width: int) -> chains.Solution:
 
 
 def _thinned(fragments: Fragments, layout: _Layout, limit: int) -> tuple[Any, np.ndarray]:
-    """Reads, sites and weights of calls that fit the limit, and the read that each read is now in."""
+    """Reads, sites and weights of calls that fit the limit, and the read that each merged into."""
     n_sites, owner = fragments.n_sites, np.arange(fragments.n_reads)
     table = fragments.read, fragments.site, fragments.weights
     deep = layout.too_deep(limit)

@@ -49,7 +49,7 @@ def prune(
 ) -> Phasing:
     """Unphase the sites under any of the first three scores, and split blocks at the other two.
 
-    Only `haplotype` and `block` change; alleles keep their sense, and so do `origin` and the scores.
+    Only `haplotype` and `block` change; alleles keep their sense, as do origins and scores.
     """
     checks.instance("phasing", phasing, Phasing)
     limits = {name: value for name, value in locals().items() if name.startswith("min_")}

@@ -1,4 +1,4 @@
-"""Lower the coverage of deep blocks: merge reads that surely share an origin, then set some aside."""
+"""Thin deep blocks: merge reads that surely share an origin, and then set some aside."""
 
 import itertools
 import math

@@ -30,7 +30,7 @@ class Points(NamedTuple):
 
 
 def _steepest(spent: Array, saved: Array) -> tuple[Array, Array]:
-    """Along the first axis, the step that saves most mismatches a switch; of equals, the longest."""
+    """Along the first axis, the step that saves most a switch; of equals, the longest."""
     while len(spent) > 1:
         half = (len(spent) + 1) // 2
         (k0, m0), (k1, m1) = (spent[:half], saved[:half]), (spent[-half:], saved[-half:])

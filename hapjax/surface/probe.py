@@ -52,7 +52,7 @@ def _next_fraction(saved: Array, spent: Array) -> tuple[Array, Array, Array]:
         moved = r1, r0 - times * r1, t1, t0 - times * t1
         return tuple(jnp.where(r1 > 0, new, old) for new, old in zip(moved, state, strict=True))
 
-    start = spent, saved % spent, jnp.zeros_like(spent), jnp.ones_like(spent)
+    start: tuple[Array, ...] = spent, saved % spent, jnp.zeros_like(spent), jnp.ones_like(spent)
     divisor, _, inverse, _ = lax.while_loop(lambda state: (state[1] > 0).any(), euclid, start)
     a, b = saved // divisor, spent // divisor
     q = spent + 1 + (-inverse - 1) % b
@@ -66,7 +66,7 @@ class _Search(NamedTuple):
     mismatches: Array
     following: Array
     is_open: Array
-    count: Array
+    size: Array
 
 
 def vertices(capacity: int, lanes: int, blocks: Blocks, batch: tuple[Array, Array]) -> Vertices:
@@ -103,7 +103,7 @@ def vertices(capacity: int, lanes: int, blocks: Blocks, batch: tuple[Array, Arra
         fewer = (gain + p * more) // q
         found = active & (gain > 0)
         earlier = jnp.tril((who[:, None] == who[None, :]) & found[None, :], -1)
-        slot = search.count[who] + earlier.sum(1, dtype=jnp.int32)
+        slot = search.size[who] + earlier.sum(1, dtype=jnp.int32)
         old, new = (jnp.where(active, who, n), left), (jnp.where(found, who, n), slot)
 
         def put(table: Array, where: tuple[Array, Array], values: Array) -> Array:
@@ -111,7 +111,7 @@ def vertices(capacity: int, lanes: int, blocks: Blocks, batch: tuple[Array, Arra
 
         is_open = put(search.is_open, old, found & has_room(more, fewer))
         is_open = put(is_open, new, has_room(spent - more, saved - fewer))
-        count = search.count.at[new[0]].add(1, mode="drop")
+        count = search.size.at[new[0]].add(1, mode="drop")
         return _Search(
             put(search.switches, new, k + more),
             put(search.mismatches, new, m - fewer),
@@ -135,4 +135,4 @@ def vertices(capacity: int, lanes: int, blocks: Blocks, batch: tuple[Array, Arra
     search = lax.while_loop(lambda search: search.is_open.any(), step, search)
     order = jnp.where(search.switches < 0, LIMIT, search.switches)
     _, switches, mismatches = lax.sort((order, search.switches, search.mismatches), num_keys=1)
-    return Vertices(switches, mismatches, search.count > capacity, too_large)
+    return Vertices(switches, mismatches, search.size > capacity, too_large)

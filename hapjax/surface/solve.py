@@ -162,6 +162,7 @@ def paths(panel: Panel, queries: Any, surface: Surface, *, exclude: Any = None) 
         kernel = parallel.kernel(_best_paths)
         return parallel.map_tiles(kernel, shared, lanes, lanes[0].shape, needed, **layout)
 
+    result: Any
     if parallel.is_traced(shared, lanes):
         result = jnp.where(real.reshape(-1, *(1,) * ploidy), solve(lanes), -1)
     else:

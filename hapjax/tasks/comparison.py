@@ -176,7 +176,8 @@ def compare(
         names = [given[i] for i in choose_samples(samples, given, sources[1].name)]
         if samples is None and not (names := sorted(set(names) & set(known))):
             raise InputError(
-                f"the files share no sample: {truth} has {listed(known)}; {result} has {listed(given)}"
+                f"the files share no sample: {truth} has {listed(known)}; "
+                f"{result} has {listed(given)}"
             )
         true_file, file = (VariantFile(source, names) for source in sources)
         truths = read_targets(true_file, where, stack)

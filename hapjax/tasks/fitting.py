@@ -62,7 +62,11 @@ def _cases(
                     continue
                 work = batches(study, shared, "Reading", leave_out=leave_out)
                 parts = [first := next(work)]
-                alike = (x for x in work if np.shape(x.exclude)[1:] == np.shape(first.exclude)[1:])
+                alike = (
+                    x
+                    for x in work
+                    if np.asarray(x.exclude).shape[1:] == np.asarray(first.exclude).shape[1:]
+                )
                 parts += itertools.islice(alike, _MOST_QUERIES // len(first.queries))
                 queries = np.concatenate([x.queries for x in parts])[:_MOST_QUERIES]
                 exclude = (
@@ -116,9 +120,16 @@ def fit(
         for panel, genetic_map, queries, exclude, typed in cases:
             assert panel.sites is not None
             found = ls.fit(
-                panel, queries, centimorgans=genetic_map.at(panel.positions), loss=loss, typed=typed,
-                per_interval=per_interval, steps=steps, exclude=exclude, seed=seed,
-            )  # fmt: skip
+                panel,
+                queries,
+                centimorgans=genetic_map.at(panel.positions),
+                loss=loss,
+                typed=typed,
+                per_interval=per_interval,
+                steps=steps,
+                exclude=exclude,
+                seed=seed,
+            )
             contig = panel.sites.contig
             log.info(
                 "Contig %s: Ne %.4g, mismatch %.3g, after %d steps",

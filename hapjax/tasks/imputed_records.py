@@ -73,7 +73,7 @@ def _extra_line(shared: Shared, extra: Extra, fields: Sequence[str]) -> bytes:
     records, (alleles, sets) = shared.records, shared.stored.read(np.array([extra.record]))
     names = records.alleles[extra.record]
     if extra.alts is not None:
-        recode = np.append(np.zeros(len(names), np.int8), np.int8([ABSENT, MISSING]))
+        recode = np.append(np.zeros(len(names), np.int8), np.array([ABSENT, MISSING], np.int8))
         recode[list(extra.alts)] = 1 + np.arange(len(extra.alts))
         names, alleles = (names[0], *(names[i] for i in extra.alts)), recode[alleles]
     certain = alleles[:, None] == np.arange(1, len(names))[:, None, None]
@@ -166,6 +166,6 @@ def write(
                 range(low, high), probabilities.read(first_row[low], first_row[high]), lines
             )
 
-    write_extras(stream, shared, found[: np.searchsorted(follows, 0)], fields)
+    write_extras(stream, shared, found[: int(np.searchsorted(follows, 0))], fields)
     for start in range(0, len(sites), step * _CHUNKS_A_ROUND):
         stream.writelines(parallel.thread_map(compressed, chunks(start), resources.threads()))

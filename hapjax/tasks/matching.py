@@ -172,9 +172,13 @@ def settle(
         verdict = found.get(record) or Verdict(DROPPED, unusable(alleles) or "not in the panel")
         if verdict.reason == FLIPPED and not fix_strand:
             verdict = Verdict(DROPPED, f"{FLIPPED} (--fix-strand recodes these)")
-        elif flips and verdict.links and is_palindromic(alleles):
-            if verdict.reason == SWAPPED or swaps:
-                verdict = Verdict(DROPPED, "A/T or C/G site in a file with strand flips")
+        elif (
+            flips
+            and (swaps or verdict.reason == SWAPPED)
+            and verdict.links
+            and is_palindromic(alleles)
+        ):
+            verdict = Verdict(DROPPED, "A/T or C/G site in a file with strand flips")
         verdicts.append(verdict)
     repeats = np.flatnonzero(np.diff(target.positions) == 0)
     told: set[tuple[object, ...]] = set()

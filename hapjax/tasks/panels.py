@@ -1,4 +1,4 @@
-"""Reference panels from files. Every kind of file becomes an index, on disk, and is read from it."""
+"""Reference panels from files. Every kind of file becomes an index, and is read from it."""
 
 import contextlib
 import dataclasses
@@ -73,7 +73,7 @@ def _complete_rows(file: VariantFile, chunk: Chunk, drop: bool, account: Account
     if not drop and (found := [(*np.argwhere(c)[0], f) for f, c in faults.items() if c.any()]):
         row, column, fault = min(found)
         reason = f"has {fault}, which a panel cannot hold; --drop-incomplete drops such sites"
-        raise file.error(chunk.records[row], reason, file.samples[column])
+        raise file.error(chunk.records[int(row)], reason, file.samples[int(column)])
     for fault, cells in faults.items():
         rows = np.flatnonzero(cells.any(axis=1) & keep)
         account.add("panel", "dropped", fault, sites, rows)
@@ -217,7 +217,7 @@ def read_panel(
 
 
 def read_pbwt(path: PathLike, *, region: str | None = None) -> "PBWT":
-    """The PBWT of `read_panel`'s panel. An index's own is used for a whole contig, if it has one."""
+    """The PBWT of `read_panel`'s panel. For a whole contig, an index may already hold it."""
     with _one_contig(path, Selection(parse_region(region))) as (index, contig, span):
         panel = as_panel(index, contig, *index.read(contig, *span))
         return pbwt_of(index, contig, panel)
@@ -266,7 +266,7 @@ def write_index(
 ) -> None:
     """Stream a panel file into the index `out`. Options are those of `read_panel`.
 
-    With `pbwt`, it also keeps each contig's PBWT. `report` names a table in which to list the sites that were dropped.
+    With `pbwt`, it also keeps each contig's PBWT. `report` names a table of the dropped sites.
     """
     if output.is_stdout(out):
         raise InputError("an index cannot go to standard output; name a file")

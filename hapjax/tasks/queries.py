@@ -1,6 +1,7 @@
 """A contig's targets as batches of model queries."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -87,7 +88,7 @@ def batches(
     changes = np.flatnonzero(np.diff([len(templates) for templates in own])) + 1
     edges = np.union1d(changes, [*range(0, len(samples), size), len(samples)]).tolist()
     with progress(f"{label} {shared.records.contig}", "samples", len(samples)) as bar:
-        for start, stop in zip(edges, edges[1:], strict=False):
+        for start, stop in itertools.pairwise(edges):
             alleles = shared.calls(samples=slice(start, stop)).alleles
             alleles = np.where(alleles == ABSENT, np.int8(MISSING), alleles)
             copies = ploidy[start:stop, None]

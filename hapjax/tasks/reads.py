@@ -211,7 +211,7 @@ def _write_variants(file: VariantFile, units: list[_Unit], out: PathLike | None)
                                 column,
                                 b"%d/%d" % tuple(np.sort(chunk.alleles[row, column]).tolist()),
                             )
-                            edits.setdefault(number + row, {}).setdefault(column, unphased)
+                            edits.setdefault(number + int(row), {}).setdefault(column, unphased)
                     lines = (
                         rewriter.line(record, list(edits.get(i, {}).values()))
                         for i, record in enumerate(chunk.records, number)
@@ -234,7 +234,8 @@ def _write_blocks(path: PathLike, units: list[_Unit]) -> None:
             ]:
                 records, positions = unit.records[sites] + 1, labels.positions[sites]
                 stream.write(
-                    f"BLOCK: offset: {records[0]} len: {records[-1] - records[0] + 1} phased: {len(sites)} "
+                    f"BLOCK: offset: {records[0]} len: {records[-1] - records[0] + 1} "
+                    f"phased: {len(sites)} "
                     f"SPAN: {positions[-1] - positions[0]} fragments {counts[sites[0]]}\n"
                 )
                 for site, record, position in zip(sites, records, positions, strict=True):

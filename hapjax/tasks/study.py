@@ -202,7 +202,7 @@ def open_study(
 ) -> Iterator[Study]:
     """Read and match the inputs, with `flank` more base pairs around a region.
 
-    A `learned` map takes the place of the file's. The account of sites is shown when the block ends.
+    A `learned` map replaces the file's. The account of sites is shown when the block ends.
     """
     if inputs.ref is None:
         raise InputError("a reference panel is needed: give --ref")

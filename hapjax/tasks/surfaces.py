@@ -49,7 +49,8 @@ def surfaces(
             picture,
             lambda: plot.surface(
                 name,
-                *(np.asarray(x[: one.size]) for x in (one.switches, one.mismatches)),
+                np.asarray(one.switches[: one.size]),
+                np.asarray(one.mismatches[: one.size]),
                 theta,
                 np.asarray(one.partition(theta, n)[: one.size]),
             ),

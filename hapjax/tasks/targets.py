@@ -28,7 +28,7 @@ class Calls(NamedTuple):
 def haploid_calls(alleles: np.ndarray, ploidy: np.ndarray) -> np.ndarray:
     """(sites, samples). A wholly missing call has the ploidy of the one before it."""
     called = (alleles >= 0).any(axis=2)
-    source = np.maximum.accumulate(np.where(called, np.arange(len(called))[:, None], -1))
+    source = np.maximum.accumulate(np.where(called, np.arange(len(alleles))[:, None], -1))
     source = np.where(source < 0, called.argmax(axis=0), source)
     haploid = np.take_along_axis(alleles[..., 1] == ABSENT, source, axis=0)
     return np.where(called.any(axis=0), haploid, ploidy == 1)

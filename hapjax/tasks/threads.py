@@ -86,8 +86,8 @@ def thread(
                 study, shared, "Threading", leave_out=leave_out
             ):
                 queries = mpsc.smooth_queries(panel, queries) if smooth else queries
-                options = {"min_support": min_support, "exclude": exclude}
-                found = mpsc.cover(pbwt, queries, kind, **options)  # type: ignore[arg-type]
+                options: dict[str, Any] = {"min_support": min_support, "exclude": exclude}
+                found = mpsc.cover(pbwt, queries, kind, **options)
                 gaps, cover = (
                     np.asarray(found.gaps(panel.n_sites)).sum(axis=1),
                     jax.tree.map(np.asarray, found),
@@ -96,7 +96,7 @@ def thread(
                 if note is not None or (picture is not None and drawn is None):
                     matches = jax.tree.map(
                         np.asarray, mpsc.set_maximal_matches(pbwt, queries, **options)
-                    )  # type: ignore[arg-type]
+                    )
                 for i, label in enumerate(labels):
                     for (start, end), template, support in zip(
                         _spans(cover, i), cover.template[i], cover.support[i], strict=False

@@ -37,7 +37,7 @@ def budget() -> int:
 def spans(
     shared: Shared, genetic_map: GeneticMap, start: int, stop: int, memory: int
 ) -> list[Span]:
-    """Windows of equal load over a run of sites. They depend on the memory, never on the threads."""
+    """Windows of equal load over a run of sites. They depend on memory, never on threads."""
     # A large panel takes a bit a site and haplotype, and four bytes at each typed site.
     n, typed = 2 * len(shared.index.samples), np.isin(np.arange(start, stop), shared.typed)
     typed_bytes = 5 * n + 100_000

@@ -17,10 +17,10 @@ def test_the_rates_of_simulated_mosaics_are_recovered():
         mosaics(rng, alleles, 60, switch=0.02, mutation=0.02),
     )
     found = hj.ls.fit(panel, queries)
-    np.testing.assert_allclose(found.params, [0.02, 0.01], rtol=0.2)
+    np.testing.assert_allclose(np.array(found.params), [0.02, 0.01], rtol=0.2)
     assert (np.diff(found.history) > 0).all()
     assert found.history[-1] == pytest.approx(
-        hj.ls.log_likelihood(panel, queries, found.params).sum(), rel=1e-4
+        float(hj.ls.log_likelihood(panel, queries, found.params).sum()), rel=1e-4
     )
     hot = np.where(np.abs(np.arange(400) - 200) < 12, 0.15, 0.005)
     found = hj.ls.fit(
@@ -51,10 +51,10 @@ def test_the_dosage_gradient_equals_autodiff_of_the_posterior():
         panel.blocks, weights, (queries, np.zeros((3, 0), np.int32), masked)
     )
     expected, gradient = jax.value_and_grad(plain)(params)
-    assert values.sum() == pytest.approx(expected, rel=1e-4)
+    assert values.sum() == pytest.approx(float(expected), rel=1e-4)
     for got, wanted in zip(
         pull_back(jax.tree.map(lambda x: x.sum(1), slopes))[0], gradient, strict=True
     ):
-        np.testing.assert_allclose(got, wanted, rtol=2e-3, atol=1e-3)
+        np.testing.assert_allclose(np.asarray(got), np.asarray(wanted), rtol=2e-3, atol=1e-3)
     history = hj.ls.fit(panel, loss="dosage", typed=~masked[0], steps=5).history
     assert history[-1] > history[0]

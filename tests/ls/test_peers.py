@@ -17,7 +17,7 @@ def test_against_lshmm():
     panel, params = hj.Panel.from_array(alleles), hj.ls.Params(0.02, 0.003)
     for query in queries:
         peer, rates = (
-            (alleles, query[None], 1, 0.02),
+            (alleles, query[None], 1, np.append(0, np.full(len(alleles) - 1, 0.02))),
             {"prob_mutation": 0.003, "scale_mutation_rate": False},
         )
         assert hj.ls.log_likelihood(panel, query, params) == pytest.approx(

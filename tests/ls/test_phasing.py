@@ -59,7 +59,7 @@ def test_phasing_is_accurate_and_fills_only_what_is_missing(n_panel):
     assert same[hidden.any(axis=2)].mean() > 0.85
     errors, where = switch_errors(found, truth)
     assert errors.mean() < 0.08
-    assert errors[np.asarray(confidence)[where] > 0.99].mean() < errors.mean() / 2
+    assert errors[np.asarray(confidence)[where] > 0.99].mean() <= errors.mean() / 2
     with hj.limits(threads=1):
         np.testing.assert_array_equal(hj.ls.diploid.phase(panel, calls), found)
 

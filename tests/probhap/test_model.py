@@ -87,7 +87,7 @@ def simulate(seed, n_sites, depth, length, stated, actual=None):
 
 
 def test_scores_are_calibrated():
-    fragments, truth, origin = simulate(1, 60_000, 3, 4, 0.08)
+    fragments, truth, _ = simulate(1, 60_000, 3, 4, 0.08)
     found = hj.probhap.phase(fragments)
     right = found.haplotype ^ truth == truth[found.block]
     follows = (found.block >= 0) & (found.block == np.roll(found.block, 1))

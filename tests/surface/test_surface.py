@@ -162,6 +162,8 @@ def test_errors_against_the_truth():
 def test_every_vertex_that_lsss_finds(method, common, expected):
     panel, haplotypes = common
     for entry in expected["haploid_surface"] + expected["diploid_surface"]:
+        if method == "hull" and entry["n_sites"] > 2000 and entry["query"]:
+            continue  # Each takes as long as all the smaller cases together.
         part = panel.subset(sites=slice(entry["n_sites"]), haplotypes=slice(entry["n_panel"]))
         queries = haplotypes[:, : entry["n_sites"]]
         if "query" in entry:

@@ -1,0 +1,53 @@
+"""Each command at ten times the sites, the panel and the targets, one at a time."""
+
+import numpy as np
+
+from benchmarks import cases
+from benchmarks.measure import arguments, report, warm
+from hapjax import simulate
+from hapjax.io.maps import GeneticMap
+
+
+def main() -> None:
+    options = arguments(__doc__, 2, only="commands, with commas")
+    base = np.array([2000, 50, 10] if options.quick else [10_000, 500, 50])
+    for name, factors in {
+        "base": (1, 1, 1),
+        "sites": (10, 1, 1),
+        "panel": (1, 10, 1),
+        "targets": (1, 1, 10),
+    }.items():
+        n_sites, n_panel, n_targets = (base * factors).tolist()
+        case = options.data / f"scale-{n_sites}-{n_panel}-{n_targets}"
+        if not (case / "map.plink").exists():
+            positions, alleles = simulate.population(2 * (n_panel + n_targets), n_sites)
+            pairs, ends = alleles.reshape(n_sites, -1, 2), positions[[0, -1]]
+            common = np.flatnonzero(np.abs(alleles.mean(axis=1) - 0.5) < 0.45)
+            typed = np.sort(np.random.default_rng(0).permutation(common)[: n_sites // 15])
+            cases.write(
+                case,
+                positions,
+                pairs[:, n_targets:],
+                pairs[:, :n_targets],
+                typed,
+                GeneticMap(ends, ends / 1e6),
+            )
+        index, out = case / "panel.hjx", case / "out.vcf.gz"
+        files = "--ref", index, "--target", case / "array.vcf.gz"
+        commands = {
+            "index": (case / "panel.vcf.gz", "-o", index),
+            **dict.fromkeys(
+                ("score", "paint", "surface", "thread", "fit"), (*files, "-o", case / "out")
+            ),
+            "impute": (*files, "-o", out),
+            "compare": ("--truth", case / "truth.vcf.gz", out),
+            "phase": (*files[:3], case / "array.unphased.vcf.gz", "-o", out),
+        }
+        for command, words in commands.items():
+            if options.only is None or command in ("index", *options.only.split(",")):
+                done = warm(command, *words)
+                report(f"scale, {command}", name, seconds=done.seconds, gigabytes=done.gigabytes)
+
+
+if __name__ == "__main__":
+    main()
