@@ -13,21 +13,23 @@ from hapjax.metrics import MAF_BINS
 
 
 def honesty(case: Path, result: Path, key: str) -> dict[str, float]:
-    """By MAF bin: the mean stated R2 less the mean true r², over imputed sites that vary."""
+    """By MAF bin, the mean stated R2 less the mean true r² of imputed sites.
+
+    A site at which no target has the minor allele has no true r². It is left out, or, for the
+    figure marked "all", counted as 0.
+    """
     panel, truth = read_panel(case / "panel.hjx"), calls(case / "truth.vcf.gz").sum(axis=2)
-    bins = np.searchsorted(
-        list(MAF_BINS.values()), panel.allele_counts.min(axis=1) / panel.n_haplotypes
-    )
+    minor = panel.allele_counts.min(axis=1)
+    bins = np.searchsorted(list(MAF_BINS.values()), minor / panel.n_haplotypes)
     gaps: dict[str, list[float]] = {}
     cyvcf2.cyvcf2.set_htslib_log_level(0)
-    for record, true, place, count in zip(
-        cyvcf2.VCF(str(result)), truth, bins, panel.allele_counts.min(axis=1), strict=True
-    ):
-        if (record.INFO.get("IMP") or record.INFO.get("IMPUTED")) and count and np.ptp(true):
-            dosage = record.format("DS")[:, 0]
-            r2 = np.corrcoef(dosage, true)[0, 1] ** 2 if np.ptp(dosage) else 0
-            gaps.setdefault(list(MAF_BINS)[place], []).append(record.INFO[key] - r2)
-    return {name: float(np.mean(gaps[name])) for name in MAF_BINS if name in gaps}
+    for record, true, place, count in zip(cyvcf2.VCF(str(result)), truth, bins, minor, strict=True):
+        if (record.INFO.get("IMP") or record.INFO.get("IMPUTED")) and count:
+            dosage, name = record.format("DS")[:, 0], list(MAF_BINS)[place]
+            r2 = np.corrcoef(dosage, true)[0, 1] ** 2 if np.ptp(dosage) and np.ptp(true) else 0
+            for label in (f"{name} all", name)[: 1 + bool(np.ptp(true))]:
+                gaps.setdefault(label, []).append(record.INFO[key] - r2)
+    return {name: float(np.mean(gaps[name])) for name in sorted(gaps)}
 
 
 def voting(case: Path, files: tuple[object, ...]) -> None:

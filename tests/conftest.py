@@ -14,6 +14,9 @@ from hapjax.io.variants import VariantFile
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
+# Compiling takes most of the suite's time, and optimising gains little on small inputs.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+
 settings.register_profile(
     "seeded",
     derandomize=True,

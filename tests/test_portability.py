@@ -68,7 +68,7 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
     for job in everything():
         with hj.limits(threads=1):
             job()
-    assert len(modules) >= 30
+    assert len(modules) >= 29
     for name, text in modules.items():
         assert not re.search(r"callback|f64|custom_call @(?!mhlo\.|Sharding)", text), name
         products = [

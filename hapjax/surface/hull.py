@@ -85,7 +85,7 @@ def _one(capacity: int, blocks: Blocks, query: Array, mask: Array) -> Vertices:
             wrong = -unit.emission(LATTICE, alleles, query[site])
             arrivals = [jax.tree.map(lambda x: x[:, None], margin.moved(1, 0))]
         else:
-            wrong = -unit.pair_emission(LATTICE, alleles, alleles, query[site])
+            wrong = -unit.pair_emission(LATTICE, alleles, query[site])
             overall, cut_overall = merged(margin)
             cut |= cut_overall
             arrivals = [
