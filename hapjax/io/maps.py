@@ -127,6 +127,9 @@ class MapFile:
             raise InputError(f"{self.name} is not a genetic map: it has no rows of 3 or 4 columns")
         split = _splitter(lines[first][1])
         header = split(lines[first - 1][1].lstrip("# ")) if first else []
+        numbers = sum(math.isfinite(_number(cell)) for cell in header)
+        if numbers and len(header) <= numbers + 1 and not lines[first - 1][1].startswith("#"):
+            raise InputError(f"{self.name}, line {lines[first - 1][0]}: a map row lacks a column")
         rows = [(n, split(line)) for n, line in lines[first:] if not line.startswith("#")]
         width = len(rows[0][1])
         rows = [row for row in rows if row[1] != header]
