@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import os
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -24,6 +25,8 @@ _ON_REFERENCE = np.array([1, 0, 1, 1, 0, 0, 0, 1, 1, 0])
 _ON_READ = np.array([1, 1, 0, 0, 1, 0, 0, 1, 1, 0])
 _FLANK, _LONGEST_ALLELE, _PHRED_AN_EDIT = 10, 200, 8
 _LONGEST_JOIN = 100_000
+# The end-of-file container of CRAM 2.1 and 3 starts at position "EOF", and has at most 38 bytes.
+_CRAM_EOF, _CRAM_EOF_BYTES = b"\xe0EOF", 38
 
 
 class Variants:
@@ -105,17 +108,27 @@ class Variants:
             else np.asarray(qualities)[offsets].astype(int)
         )
         allele, phred = matches[:, 1].astype(np.int8), phred * matches.any(axis=1)
-        for i in sites.tolist() if self.windows else ():
-            if i in self.windows and begin <= self.windows[i][0] and self.windows[i][1] <= end:
-                low, high = in_read(np.array(self.windows[i][:2]) - [0, 1])[0]
-                one, other = (
-                    Levenshtein.distance(sequence[low : high + 1], x) for x in self.windows[i][2:]
-                )
-                allele[i - first], phred[i - first] = (
-                    other < one,
-                    _PHRED_AN_EDIT * min(abs(one - other), 3),
-                )
+        introns = np.flatnonzero(operations == pysam.CREF_SKIP)
+        intron_starts, intron_ends = (reference_ends - lengths)[introns], reference_ends[introns]
+        for i in (i for i in sites.tolist() if i in self.windows) if self.windows else ():
+            left, right, *haplotypes = self.windows[i]
+            if left < begin or end < right or any((intron_starts < right) & (left < intron_ends)):
+                continue
+            low, high = in_read(np.array([left, right - 1]))[0]
+            one, other = (Levenshtein.distance(sequence[low : high + 1], x) for x in haplotypes)
+            # A read that is like neither, as across a longer deletion, is only nearer the shorter.
+            if 2 * min(one, other) < len(haplotypes[other < one]):
+                allele[i - first] = other < one
+                phred[i - first] = _PHRED_AN_EDIT * min(abs(one - other), 3)
         return sites[phred > 0], allele[phred > 0], phred[phred > 0]
+
+
+def _primary_start(alignment: Any) -> int:
+    """A supplementary alignment names its primary one first in SA."""
+    if not (alignment.is_supplementary and alignment.has_tag("SA")):
+        return alignment.reference_start
+    found = re.match(r"[^,]*,(\d{1,18}),", str(alignment.get_tag("SA")))
+    return int(found[1]) - 1 if found else alignment.reference_start
 
 
 class Reads:
@@ -135,8 +148,9 @@ class Reads:
         # Names may repeat, so they join only alignments that say that they have a partner.
         key: tuple[Any, ...] | None = None
         start = alignment.reference_start
-        if alignment.is_paired and not alignment.is_supplementary:
-            key = alignment.query_name, group, *sorted((start, alignment.next_reference_start))
+        if alignment.is_paired:
+            mates = _primary_start(alignment), alignment.next_reference_start
+            key = alignment.query_name, group, *sorted(mates)
         elif alignment.is_supplementary or alignment.has_tag("SA"):
             key = alignment.query_name, group
         read, end = self._molecules.get(key, (-1, 0)) if key else (-1, 0)
@@ -163,12 +177,15 @@ class AlignmentFile:
         if source.head.startswith(b"CRAM"):
             if fasta is None:
                 raise InputError(f"{source.name} is a CRAM file: give its reference with --fasta")
+            _check_cram_end(source)
             # Otherwise htslib would ask a server for any sequence that the FASTA file lacks.
             os.environ.setdefault("REF_PATH", os.devnull)
         with self._open() as file:
             self.contigs = list(file.references)
-            groups = file.header.to_dict().get("RG", [])
-        self.sample_of = {str(group["ID"]): str(group["SM"]) for group in groups if "SM" in group}
+            # pysam's own parser refuses headers that htslib takes, for faults in any line.
+            lines = [line.split("\t") for line in re.split("\r?\n", str(file.header))]
+        groups = [{x[:3]: x[3:] for x in fields} for kind, *fields in lines if kind == "@RG"]
+        self.sample_of = {x["ID:"]: x["SM:"] for x in groups if "ID:" in x and "SM:" in x}
 
     @contextlib.contextmanager
     def _open(self) -> Iterator[Any]:
@@ -222,6 +239,16 @@ class AlignmentFile:
     def _alignments(self) -> Iterator[Any]:
         with self._open() as file:
             yield from file.fetch(until_eof=True)
+
+
+def _check_cram_end(source: Source) -> None:
+    """htslib only warns of a file that is cut between two containers."""
+    if source.compressed or source.head[4:6] < b"\2\1":
+        return
+    with source.path.open("rb") as file:
+        file.seek(max(0, source.path.stat().st_size - _CRAM_EOF_BYTES))
+        if _CRAM_EOF not in file.read():
+            raise InputError(f"{source.name} is cut short: it lacks the CRAM end-of-file container")
 
 
 def open_fasta(path: PathLike) -> Any:

@@ -27,12 +27,16 @@ def _is_count(word: str) -> bool:
     return word.isascii() and word.isdigit() and len(word) < 12
 
 
+def _spare(words: list[str]) -> int:
+    """How many fields are not the count, the ID or a run: the qualities, and HapCUT2's three."""
+    return len(words) - 2 - 2 * int(words[0])
+
+
 def _runs(words: list[str], n_records: int) -> tuple[list[int], str, str]:
     """Records, alleles and qualities. Raises ValueError with the fault."""
     if not _is_count(words[0]) or not int(words[0]):
         raise ValueError(f"it starts with {words[0][:20]!r}, not a number of runs")
-    n_runs = int(words[0])
-    spare = len(words) - 2 - 2 * n_runs
+    n_runs, spare = int(words[0]), _spare(words)
     if spare not in (0, 1, 3, 4):
         raise ValueError(f"{len(words)} fields do not make {n_runs} runs")
     first = 5 if spare > 1 else 2
@@ -56,11 +60,8 @@ def _runs(words: list[str], n_records: int) -> tuple[list[int], str, str]:
 
 def read_fragments(path: PathLike, n_records: int | None = None) -> ReadCalls:
     """`n_records` is the number of records in the VCF that the fragments refer to."""
-    lines = [
-        (i, words)
-        for i, line in enumerate(read_lines(path, "latin-1"), 1)
-        if (words := _WORD.findall(line))
-    ]
+    text = read_lines(path, "latin-1")
+    lines = [(i, words) for i, line in enumerate(text, 1) if (words := _WORD.findall(line))]
     if lines and len(lines[0][1]) == 2 and all(map(_is_count, lines[0][1])):
         stated = int(lines.pop(0)[1][0])
         if stated > len(lines) + 1:
@@ -75,6 +76,8 @@ def read_fragments(path: PathLike, n_records: int | None = None) -> ReadCalls:
             rows.append(_runs(words, 2**31 if n_records is None else n_records))
         except ValueError as fault:
             raise InputError(f"{path}, line {number}, is not a fragment: {fault}") from None
+    if text[-1] and len(lines) > 1 and _spare(lines[-1][1]) < _spare(lines[-2][1]):
+        raise InputError(f"{path} is cut short in its last fragment, on line {lines[-1][0]}")
     records, alleles, qualities = zip(*rows, strict=True)
     allele, phred = (
         np.frombuffer("".join(x).encode("latin-1"), np.uint8).astype(int)

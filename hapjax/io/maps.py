@@ -14,6 +14,8 @@ from hapjax.panel.sites import contig_key
 
 _GROUPED = re.compile(r"\d{1,3}([,.' \xa0\u202f])\d{3}(\1\d{3})*")
 _CONTIG = re.compile(r"\d{1,3}|[A-Za-z_].*|\d+[A-Za-z]+")
+_WHOLE = re.compile(r"^(\d+)[.,]0+$")
+_OTHER_UNITS = re.compile(r"(?i)(?<![a-z])(?<!centi[ _-])morgan|\(m\)|(?<![a-z])[km]bp?(?![a-z])")
 _SAMPLED_ROWS = 2000
 
 
@@ -54,8 +56,14 @@ def _base_pairs(cell: str) -> float:
     return value if value >= 0 and value.is_integer() else math.nan
 
 
+def _contig(cell: str) -> str:
+    """A spreadsheet may write chromosome 20 as `20.0`."""
+    return _WHOLE.sub(r"\1", cell)
+
+
 def _splitter(line: str) -> Callable[[str], list[str]]:
     """How to split rows, judged by one of them."""
+    line = line.strip()
     marks = [mark for mark in "\t;|" if line.count(mark) >= 2]
     if not marks and (len(line.split()) < 3 or re.search(r',\s|",|,"', line)):
         marks = [","]
@@ -106,9 +114,16 @@ def _by_content(rows: list[list[str]]) -> _Columns | None:
         return None
     if reach(1) > reach(0):
         return _Columns(0, 1, 2)
-    names = set(columns[1])
-    named = all(_CONTIG.fullmatch(name) and name != "0" for name in names)
+    names = set(map(_contig, columns[1]))
+    named = all(_CONTIG.fullmatch(name) and name != "0" for name in names) and not _has_rates(rows)
     return _Columns(1 if named else None, 0, 2) if reach(0) > 0 else None
+
+
+def _has_rates(rows: list[list[str]]) -> bool:
+    """Whether the middle of three columns is the cM/Mb that the other two imply."""
+    bp, rates, cm = np.array([[_base_pairs(a), _number(b), _number(c)] for a, b, c in rows]).T
+    with np.errstate(all="ignore"):
+        return bool(np.allclose(np.diff(cm), rates[:-1] * np.diff(bp) / 1e6, rtol=0.01))
 
 
 class MapFile:
@@ -144,6 +159,9 @@ class MapFile:
                 f"{self.name}: cannot tell the position and cM columns; "
                 "name them in a header row, such as 'chr pos cM'"
             )
+        for name in (header[i] for i in columns[1:] if len(header) == width):
+            if _OTHER_UNITS.search(name) and not re.search("(?i)rate|/|per", name):
+                raise InputError(f"{self.name} has the column {name!r}; convert it to bp or cM")
         self._columns = columns
         self._rows: dict[str, list[tuple[int, list[str]]]] = {}
         for row in rows:
@@ -156,9 +174,10 @@ class MapFile:
 
     def contig(self, name: str) -> GeneticMap:
         keys = {"", contig_key(name)}
-        if not any(contig_key(contig) in keys for contig in self._rows) and keys & {"x", "23"}:
+        held = {c: contig_key(c if contig_key(c) in keys else _contig(c)) for c in self._rows}
+        if keys.isdisjoint(held.values()) and keys & {"x", "23"}:
             keys |= {"x", "23"}
-        rows = [row for c, found in self._rows.items() if contig_key(c) in keys for row in found]
+        rows = [row for c, found in self._rows.items() if held[c] in keys for row in found]
         if not rows:
             raise InputError(f"{self.name} has no contig {name}; it has {listed(self._rows)}")
         _, at_position, at_centimorgans = self._columns

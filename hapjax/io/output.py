@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import gzip
+import io
 import os
 import re
 import secrets
@@ -69,6 +70,8 @@ def aside(path: PathLike) -> Iterator[Path]:
 def text_file(path: PathLike | None) -> Iterator[Any]:
     """A text stream: standard output for None, and gzipped if the name ends in `.gz`."""
     if path is None or is_stdout(path):
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")  # For names that the locale lacks.
         yield sys.stdout
         sys.stdout.flush()
         return

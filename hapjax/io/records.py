@@ -34,7 +34,11 @@ class Record(NamedTuple):
     def columns(self) -> list[bytes]:
         if isinstance(self.body, list):
             return self.body
-        return encode(str(self.body)).rstrip(b"\n").split(b"\t", 9)
+        try:
+            line = encode(str(self.body))
+        except UnicodeDecodeError as error:
+            line = error.object  # cyvcf2 takes only UTF-8, but here are the bytes as they came.
+        return line.rstrip(b"\n").split(b"\t", 9)
 
 
 class TextRecords:
@@ -58,6 +62,8 @@ class TextRecords:
                 if line.startswith(b"##"):
                     self.header.append(line)
         cause = "is empty" if not source.head else "is not VCF or BCF: it has no #CHROM line"
+        if b"\r#" in source.head:
+            cause = "ends its lines with a bare CR; save it with LF or CRLF"
         raise InputError(f"{source.name} {cause}")
 
     def _lines(self, stream: IO[bytes]) -> Iterator[bytes]:
@@ -106,7 +112,7 @@ class TextRecords:
             if not line.endswith(b"\n") and not self._is_whole(record, previous):
                 raise InputError(
                     f"{self.source.name} is cut short in its last record, "
-                    f"{record.contig}:{record.position}"
+                    f"{record.contig}:{record.position}; if it is whole, end it with a newline"
                 )
             yield record
             previous = record
@@ -135,12 +141,16 @@ class TextRecords:
             return record.body[9].rsplit(b"\t", 1)[-1].split(b":")
 
         def is_haploid(record: Record) -> bool:
-            return not any(mark in last_call(record)[0][1:] for mark in (b"/", b"|"))
+            call = dict(zip(record.body[8].split(b":"), last_call(record), strict=False))
+            return not any(mark in call.get(b"GT", b"./.")[1:] for mark in (b"/", b"|"))
 
-        fields = last_call(record)
-        if len(fields) <= record.body[8].count(b":") or not fields[-1]:
+        fields, keys = last_call(record), record.body[8].split(b":")
+        if len(fields) < len(keys) or not fields[-1]:
             return False
-        if len(fields) > 1:
+        if keys[-1] == b"PS" and previous is not None:
+            before = last_call(previous)[-1]
+            return before == fields[-1] or not before.startswith(fields[-1])
+        if keys[-1] != b"GT":
             return True
         was_haploid = previous is not None and is_haploid(previous)
         return len(record.alleles) <= 10 and (was_haploid or not is_haploid(record))
@@ -180,13 +190,32 @@ class BinaryRecords:
             if region is not None and (index := fresh_index(self.source.path)):
                 names = [name for name in file.seqnames if region.on(name)]
                 if len(names) == 1 and ":" not in names[0] and region.start:
-                    file.set_index(index)
-                    variants = file(f"{names[0]}:{region.start}-{region.end}")
+                    variants = self._fetch(file, index, region._replace(contig=names[0]))
             for variant in variants:
                 alleles = variant.REF, *variant.ALT
                 yield Record(variant.CHROM, variant.POS, variant.ID or ".", alleles, variant)
         except Exception as error:
             raise InputError(f"{self.source.name} is damaged or cut short: {error}") from None
+
+    def _fetch(self, file: Any, index: str, region: Region) -> Iterator[Any]:
+        import pysam
+
+        file.set_index(index)
+        reached = region.start - 1
+        for variant in file(f"{region.contig}:{region.start}-{region.end}"):
+            reached = max(reached, variant.POS)
+            yield variant
+        # cyvcf2 takes a damaged block for the region's end. pysam raises an error there.
+        pysam.set_verbosity(0)
+        path = str(self.source.path.absolute())
+        try:
+            with pysam.VariantFile(path, index_filename=index, drop_samples=True) as again:
+                rest = again.fetch(region.contig, max(reached - 1, 0), region.end)
+                is_whole = all(record.pos <= reached for record in rest)
+        except OSError:
+            is_whole = False
+        if not is_whole:
+            raise OSError(f"the records after {region.contig}:{reached} cannot be read")
 
 
 def fresh_index(path: Path) -> str | None:

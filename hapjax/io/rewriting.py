@@ -98,6 +98,14 @@ class Rewriter:
         versions = [line for line in self._header if line.startswith(b"##fileformat=")]
         lines = [*(versions[:1] or [b"##fileformat=VCFv4.2"])]
         lines += [line for line in self._header if line not in versions and line != writer.SOURCE]
+        if self._has_text_sets:
+            # htslib would refuse the records under a header that calls PS a number.
+            lines = [
+                line.replace(b"Type=Integer", b"Type=String", 1)
+                if writer.defined(line) == (b"FORMAT", b"PS")
+                else line
+                for line in lines
+            ]
         declared = {writer.defined(line) for line in lines} | {(b"FILTER", b"PASS")}
         used = self._used | {(b"FORMAT", name): True for name in self._adds}
         for (kind, name), has_value in used.items():

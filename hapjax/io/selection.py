@@ -4,6 +4,7 @@ import collections
 import logging
 import os
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -19,7 +20,8 @@ Samples = PathLike | Sequence[str] | None
 
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9}
 _DASH = re.compile(r"\.\.|[-‐‑‒–—−]")
-_TITLE = re.compile(r"(?i)^#|\s|sample|subject|individual|name|list|keep|^(i|f)?ids?$|^sep=")
+_HEADING = re.compile(r"(?i)sample|subject|individual|name|list|keep|^(i|f)?id(s|_?\d)?$|^sep=")
+_NUMBERED = re.compile(r"(?i)(?!id_?\d$)\S*\d\S*")
 
 
 def listed(names: Iterable[str], most: int = 5) -> str:
@@ -78,16 +80,20 @@ def parse_memory(text: str) -> int:
     return int(size)
 
 
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFD", name).casefold()
+
+
 class _Names:
     """Finds a sample by its name, or by that name in another letter case if only one has it."""
 
     def __init__(self, available: Sequence[str]) -> None:
         self.exact = {name: i for i, name in enumerate(available)}
-        folded = collections.Counter(name.casefold() for name in available)
-        self.folded = {n.casefold(): i for n, i in self.exact.items() if folded[n.casefold()] == 1}
+        folded = collections.Counter(map(_folded, available))
+        self.folded = {_folded(n): i for n, i in self.exact.items() if folded[_folded(n)] == 1}
 
     def find(self, name: str) -> int | None:
-        return self.exact.get(name, self.folded.get(name.casefold()))
+        return self.exact.get(name, self.folded.get(_folded(name)))
 
 
 def _cells(line: str, names: _Names) -> list[str]:
@@ -105,17 +111,42 @@ def _cells(line: str, names: _Names) -> list[str]:
 def _names_in_file(path: PathLike, names: _Names) -> list[str]:
     rows = [cells for line in read_lines(path) if (cells := _cells(line, names))]
     rows = [row for row in rows if not row[0].startswith("#") or names.find(row[0]) is not None]
-    while rows and all(names.find(cell) is None for cell in rows[0]):
-        if not any(_TITLE.search(cell) for cell in rows[0]):
-            break
-        log.warning("%s: skipped the title row %r", path, " ".join(rows.pop(0)).strip())
-    if len(rows) == 1 and sum(names.find(cell) is not None for cell in rows[0]) > 1:
+    known: dict[int, set[int]] = collections.defaultdict(set)
+    for row in rows:
+        for i, cell in enumerate(row):
+            if (sample := names.find(cell)) is not None:
+                known[i].add(sample)
+    column = min(known, key=lambda i: (-len(known[i]), i), default=0)
+    rows = _without_titles(path, rows, column, names)
+    if len(rows) == 1 and len(known) > 1:
         return [cell for cell in rows[0] if cell]
-    known = collections.Counter(
-        i for row in rows for i, cell in enumerate(row) if names.find(cell) is not None
-    )
-    column = min(known, key=lambda i: (-known[i], i), default=0)
+    for other in (i for i in known if not known[i] <= known[column]):
+        if all(names.find(row[other]) is not None for row in rows if any(row[other : other + 1])):
+            raise InputError(
+                f"{path} has different samples in columns {column + 1} and {other + 1}; "
+                "give one name a row"
+            )
     return [row[column] if column < len(row) and row[column] else " ".join(row) for row in rows]
+
+
+def _without_titles(
+    path: PathLike, rows: list[list[str]], column: int, names: _Names
+) -> list[list[str]]:
+    """Titles and headings go. A first row that may be a misspelt sample stays, to be refused."""
+    has_heading = False
+    for number, row in enumerate(rows):
+        words = row[0].split()
+        cells = words if len(row) == 1 and len(words) == len(rows[-1]) else row
+        if any(names.find(cell) is not None for cell in row) or any(
+            map(_NUMBERED.fullmatch, cells[column : column + 1])
+        ):
+            return rows[number:]
+        if any(map(_HEADING.search, row)):
+            has_heading = True
+        elif has_heading or not any(len(cell.split()) > 1 for cell in row):
+            return rows[number:]
+        log.warning("%s: skipped the title row %r", path, " ".join(row).strip())
+    return []
 
 
 def choose_samples(wanted: Samples, available: Sequence[str], where: str) -> np.ndarray:

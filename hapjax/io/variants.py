@@ -141,7 +141,9 @@ class VariantFile:
     def _text_calls(self, records: list[Record]) -> tuple[np.ndarray, np.ndarray]:
         rows = []
         for record in records:
-            keys, calls = record.columns[8:]
+            if len(columns := record.columns) < 10:
+                raise self.error(record, "has no calls")
+            keys, calls = columns[8:]
             if keys == b"GT" or keys.startswith(b"GT:"):
                 self._has_genotypes = True
             else:

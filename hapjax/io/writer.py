@@ -161,6 +161,7 @@ class VariantWriter(contextlib.ExitStack):
         import pysam
         import pysam.bcftools
 
+        pysam.set_verbosity(1)  # Errors only: its warnings are about the input's own header.
         try:
             getattr(pysam.bcftools, command)(*map(str, arguments), catch_stdout=False)
         except pysam.SamtoolsError as error:

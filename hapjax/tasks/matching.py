@@ -18,6 +18,7 @@ FLIPPED = "opposite strand"
 DUPLICATE = "duplicate record"
 _COMPLEMENT = {"A": "T", "C": "G", "G": "C", "T": "A"}
 _NOT_VARIANTS = {"<NON_REF>", "<*>", "<X>", "."}
+_NOT_BASES = _NOT_VARIANTS | {"*"}
 
 
 class Link(NamedTuple):
@@ -29,12 +30,16 @@ class Link(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """What became of a target record. `leftover` lists its ALT alleles that no link carries."""
+    """What became of a target record. `leftover` lists its ALT alleles that no link carries.
+
+    `ambiguous` marks a record with no ALT whose base fits the panel's site on either strand.
+    """
 
     outcome: str
     reason: str
     links: tuple[Link, ...] = ()
     leftover: tuple[int, ...] = ()
+    ambiguous: bool = False
 
 
 def _trimmed(ref: str, alt: str) -> tuple[str, str]:
@@ -47,7 +52,8 @@ def _trimmed(ref: str, alt: str) -> tuple[str, str]:
 
 
 def is_palindromic(alleles: tuple[str, ...]) -> bool:
-    return len(alleles) == 2 and _COMPLEMENT.get(alleles[0].upper()) == alleles[1].upper()
+    bases = [allele for allele in map(str.upper, alleles) if allele not in _NOT_BASES]
+    return len(bases) == 2 and _COMPLEMENT.get(bases[0]) == bases[1]
 
 
 class _Locus:
@@ -80,11 +86,10 @@ class _Locus:
 
     def swapped(self, record: int, alleles: tuple[str, ...]) -> tuple[Link, ...]:
         """Only alleles of one length: an indel's swap is another variant."""
-        if len({len(allele) for allele in alleles}) > 1:
+        alts = [i for i, allele in enumerate(alleles) if i and allele not in _NOT_BASES]
+        if any(len(alleles[i]) != len(alleles[0]) for i in alts):
             return ()
-        return next(
-            filter(None, (self.links(record, alleles, i) for i in range(1, len(alleles)))), ()
-        )
+        return next(filter(None, (self.links(record, alleles, i) for i in alts)), ())
 
     def monomorphic(self, record: int, alleles: tuple[str, ...]) -> tuple[Link, ...]:
         others = (MISSING,) * (len(alleles) - 1)
@@ -120,11 +125,12 @@ class _Locus:
         if set(alleles) <= {"I", "D"} and (links := self.by_length(record, alleles)):
             return linked(RECODED, "I/D alleles", links)
         if not real and (links := self.monomorphic(record, alleles)):
-            return linked(RECODED, "no ALT allele", links)
+            ambiguous = any(_COMPLEMENT.get(alleles[0]) in self.sites[x.site] for x in links)
+            return Verdict(RECODED, "no ALT allele", links, ambiguous=ambiguous)
         if links := self.swapped(record, alleles):
             return linked(RECODED, SWAPPED, links)
-        if real and all(allele in _COMPLEMENT for allele in alleles):
-            other = tuple(_COMPLEMENT[allele] for allele in alleles)
+        if real and all(allele in _COMPLEMENT or allele in _NOT_BASES for allele in alleles):
+            other = tuple(_COMPLEMENT.get(allele, allele) for allele in alleles)
             if links := self.links(record, other) or self.swapped(record, other):
                 return linked(RECODED, FLIPPED, links)
         return Verdict(DROPPED, unusable(alleles) or "alleles differ from the panel's")
@@ -174,9 +180,9 @@ def settle(
             verdict = Verdict(DROPPED, f"{FLIPPED} (--fix-strand recodes these)")
         elif (
             flips
-            and (swaps or verdict.reason == SWAPPED)
             and verdict.links
-            and is_palindromic(alleles)
+            and (swaps or verdict.links[0].recode[0] != 0)
+            and (verdict.ambiguous or is_palindromic(alleles))
         ):
             verdict = Verdict(DROPPED, "A/T or C/G site in a file with strand flips")
         verdicts.append(verdict)

@@ -312,6 +312,8 @@ def phase_reads(
         raise InputError("give either --bam or --fragments")
     if bam is None and (fasta or tagged):
         raise InputError("--fasta and --tagged need --bam")
+    if tagged is not None and output.is_stdout(tagged):
+        raise InputError("tagged reads cannot go to standard output; name a file")
     inputs.check_outputs(out, blocks, tagged, also=[bam, fasta, fragments])
     with Account(inputs.report) as account, contextlib.ExitStack() as stack:
         file = VariantFile(stack.enter_context(Source(inputs.target)))

@@ -4,6 +4,9 @@ import numpy as np
 import pysam
 import pytest
 
+from hapjax.io import bgzf
+from hapjax.io.alignments import AlignmentFile, Reads, Variants, open_fasta
+from hapjax.io.streams import BGZF_EOF, Source
 from tests.files import Vcf, parse, refusal, run
 
 LENGTH = 1200
@@ -128,6 +131,52 @@ def test_reads_that_do_not_fit_are_explained():
     assert "indels need --fasta" in run(*command, genome.write("bam", SPANS)).stderr
     Path("cut").write_bytes(Path("bam").read_bytes()[:-40])
     assert "cut short" in refusal(*command, "cut")
+    Path("cut").write_bytes(Path("cram").read_bytes()[:-38])
+    assert "cut short" in refusal(*command, "cut", "--fasta", "ref.fa")
+    assert "standard output" in refusal(*command, "bam", "--tagged", "-")
+
+
+def collected(genome, lines):
+    """The read, site and allele of each call in SAM lines."""
+    header = f"@SQ\tSN:1\tLN:{LENGTH}\n@RG\tID:g\tSM:a\n@CO\n"
+    Path("sam").write_text(header + "".join("\t".join(map(str, line)) + "\n" for line in lines))
+    positions, refs, alts = zip(*genome.sites, strict=True)
+    variants = Variants(np.array(positions) + 1, refs, list(zip(refs, alts, strict=True)))
+    with Source("sam") as source, open_fasta("ref.fa") as fasta:
+        variants.realign_against(fasta, "1")
+        reads = Reads(variants)
+        list(AlignmentFile(source, None).collect({("1", "a"): reads}, "a", 0))
+    return np.transpose(reads.columns()[:3]).tolist()
+
+
+@pytest.mark.parametrize(("gap", "start", "length"), [("N", 352, 40), ("D", 320, 60)])
+def test_a_gap_across_an_indel_calls_neither_allele(gap, start, length):
+    genome = Genome()
+    bases = genome.reference[290:start] + genome.reference[start + length : 410]
+    cigar = f"{start - 290}M{length}{gap}{410 - start - length}M"
+    line = ["r", 0, 1, 291, 60, cigar, "*", 0, 0, bases, "*"]
+    assert collected(genome, [line]) == [[0, 4, 0], [0, 6, 0]]
+
+
+def test_a_supplementary_alignment_joins_its_pair():
+    genome = Genome()
+    lines = [
+        ["r", flag, 1, start, 60, "20M", "=", mate, 0, genome.reference[start - 1 :][:20], "*", *sa]
+        for flag, start, mate, *sa in (
+            (65, 91, 191, "SA:Z:1,691,+,20M,60,0;"),
+            (129, 191, 91),
+            (2048 + 65, 691, 191, "SA:Z:1,91,+,20M,60,0;"),
+        )
+    ]
+    assert collected(genome, lines) == [[0, 0, 0], [0, 2, 0], [0, 12, 0]]
+
+
+def test_read_groups_are_found_in_an_untidy_header():
+    text = b"@HD\tVN:1.0\n@HD\tVN:1.0\n@PG\tID:x\tsome words\n@RG\tID:g\tSM:a\t\n"
+    data = b"BAM\1" + len(text).to_bytes(4, "little") + text + bytes(4)
+    Path("bam").write_bytes(bgzf.compress(data) + BGZF_EOF)
+    with Source("bam") as source:
+        assert AlignmentFile(source, None).sample_of == {"g": "a"}
 
 
 @pytest.mark.parametrize(

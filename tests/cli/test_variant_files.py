@@ -9,6 +9,7 @@ import pytest
 
 from hapjax.io import bgzf
 from hapjax.io.streams import BGZF_EOF
+from hapjax.io.writer import header_text
 from tests import files
 from tests.files import Vcf, parse, refusal, run
 
@@ -23,6 +24,7 @@ def with_calls(vcf, change, keys="GT"):
     return vcf
 
 
+NUMERIC_PS = b'##FORMAT=<ID=PS,Number=1,Type=Integer,Description="Phase set">'
 FORMS = {
     "gzip": lambda v: gzip.compress(v.text().encode()),
     "bgzip": bgzipped,
@@ -38,6 +40,9 @@ FORMS = {
     "undeclared": lambda v: v.text().replace("PASS\t.", "odd\tX=1;Y").encode(),
     "leading marks": lambda v: with_calls(v, lambda x: "|" + x).text().encode(),
     "text PS": lambda v: with_calls(v, lambda x: x + ":PATMAT", "GT:PS").text().encode(),
+    "text PS, declared a number": lambda v: FORMS["text PS"](v).replace(
+        b"#CHROM", b"%b\n#CHROM" % NUMERIC_PS
+    ),
     "GT last": lambda v: with_calls(v, lambda x: "7:" + x, "DP:GT").text().encode(),
     "lower case": lambda v: v.text().replace("\tA\tC\t", "\ta\tc\t").encode(),
     "chr": lambda v: v.text().replace("\n20\t", "\nchr20\t").replace("ID=20", "ID=chr20").encode(),
@@ -109,6 +114,7 @@ FAULTS = {
     "cut short": lambda v: gzip.decompress(v.bcf(Path("x")).read_bytes())[:-3],
     "is empty": lambda v: b"",
     "no #CHROM": lambda v: b"hello\n",
+    "bare CR": lambda v: v.text().replace("\n", "\r").encode(),
     "no records": lambda v: Vcf(v.samples, []).text().encode(),
     "no samples": lambda v: Vcf([], [row[:8] for row in v.rows]).text().encode(),
     "no GT": lambda v: with_calls(v, lambda x: "3", "DP").text().encode(),
@@ -275,9 +281,57 @@ def test_matching_by_position_and_alleles(records, expected, reason, options):
     assert len(files.table(Path("sites.tsv").read_text())) == len(records) + 2
 
 
-def test_one_typed_site_gives_a_warning_and_a_low_r2(study):
+@pytest.mark.parametrize(
+    ("records", "reasons"),
+    [
+        ([site(60, "T", "C,<NON_REF>", "0|1")], ["swapped"]),
+        ([site(60, "G", "A,<NON_REF>", "0|1")], ["opposite"]),
+        ([site(40, "T", ".", "0|0")], ["no ALT"]),
+        ([site(40, "T", ".", "0|0"), site(60, "G", "A", "0|1")], ["A/T", "opposite"]),
+        ([site(40, "A", ".", "0|0"), site(60, "G", "A", "0|1")], ["no ALT", "opposite"]),
+        ([site(40, "T", "A,*", "0|1"), site(60, "G", "A", "0|1")], ["A/T", "opposite"]),
+        (
+            [site(30, "G", "A", "0|1"), site(40, "A", "T", "0|1"), site(60, "G", "A", "0|1")],
+            ["swapped", "A/T", "opposite"],
+        ),
+    ],
+)
+def test_the_strand_is_never_guessed(records, reasons):
+    ref, target = Vcf(["a", "b"], PANEL).write("ref"), Vcf(["t"], records).write("target")
+    run("check", "--ref", ref, "--target", target, "--fix-strand", "--report", "sites.tsv")
+    rows = [row for row in files.table(Path("sites.tsv").read_text()) if row["file"] == "target"]
+    for row, reason in zip(rows, reasons, strict=True):
+        assert reason in row["reason"]
+
+
+def test_names_cannot_add_a_line_or_a_column(study):
+    array = study[2].copy()
+    array.rows[0][2] = "a\rb\x0bc"
+    run("check", "--ref", "panel.vcf", "--target", array.write("odd"), "--report", "sites.tsv")
+    rows = files.table(Path("sites.tsv").read_text())
+    assert (len(rows), rows[0]["id"]) == (30, r"a\rb\x0bc")
+    assert header_text([], ["a\tb\nc"]).endswith(b"FORMAT\ta\\tb\\nc\n")
+
+
+def test_the_map_is_checked_or_its_absence_is_said(study):
+    arguments = "check", "--ref", "panel.vcf", "--target", "array.vcf"
+    assert "1 cM/Mb" in run(*arguments).stderr
+    Path("map").write_text("chr20 . 0 1\nchr20 . 2 1000000\n")
+    assert "cM/Mb" not in run(*arguments, "--map", "map").stderr
+    Path("map").write_text("7 . 0 1\n7 . 2 1000000\n")
+    assert "no contig 20" in refusal(*arguments, "--map", "map")
+
+
+def test_a_header_sizes_no_allocation(study):
+    Path("huge").write_bytes(b"BCF\2\2\xff\xff\xff\xff##fileformat=VCFv4.2\n")
+    assert "impossible size" in refusal("index", "huge", "-o", "out.hjx")
+
+
+def test_one_typed_site_or_none_gives_a_warning_and_a_low_r2(study, monkeypatch):
+    monkeypatch.setattr("hapjax.tasks.windows.MAX_SITES", 60)
     array = Vcf(study[2].samples, study[2].rows[:1])
     array.rows[0][9:] = ["0|0"] * 4
     result = run("impute", "--ref", "panel.vcf", "--target", array.write("one"))
     assert "one typed site" in result.stderr
+    assert "no typed site" in result.stderr
     assert all(";R2=0.0000;" in row[7] for row in parse(result.stdout).rows)
