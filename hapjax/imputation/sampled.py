@@ -173,9 +173,8 @@ def _filter(plan: Plan, queries: Array, exclude: Array, rates: Array, seeds: Arr
             matches = (observed == allele) & (size > 0)
             # Failing a match, the interval follows its commonest allele.
             better = matches | (~best[3] & (size > best[2]))
-            best = tuple(
-                jnp.where(better, x, y) for x, y in zip((*ends, size, matches), best, strict=True)
-            )
+            found: list[Array] = [*ends, size, matches]
+            best = tuple(jnp.where(better, x, y) for x, y in zip(found, best, strict=True))
         kept = best[2].astype(mass.dtype) / before.astype(mass.dtype)
         wrong = mismatch[site] / (1 - plan.wrong_alleles[site].astype(mass.dtype) * mismatch[site])
         mass *= jnp.where(observed == MISSING, 1, jnp.where(best[3], kept, kept * wrong[None]))
