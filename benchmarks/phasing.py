@@ -18,13 +18,14 @@ from benchmarks.measure import (
     run,
     timed,
 )
-from benchmarks.panels import common
+from benchmarks.panels import calls, common
+from hapjax.ls.phasing import default_params
 from hapjax.metrics import phase_errors
 
 
 def measure(case: Path, target: str, with_panel: bool) -> None:
     panel, points, out = case / "panel.vcf.gz", case / "map.plink", case / "phased.vcf.gz"
-    calls, name = (
+    unphased, name = (
         case / f"{target}.unphased.vcf.gz",
         f"phase {target}, {case.name}, {'panel' if with_panel else 'no panel'}",
     )
@@ -44,7 +45,7 @@ def measure(case: Path, target: str, with_panel: bool) -> None:
         *HAPJAX,
         "phase",
         "--target",
-        calls,
+        unphased,
         "--map",
         points,
         "--threads",
@@ -58,42 +59,69 @@ def measure(case: Path, target: str, with_panel: bool) -> None:
     check(show("hapjax", run(*ours))["concordance"] == 1, "genotypes after phasing")
     if installed("beagle", "Beagle"):
         words = (
-            f"gt={calls}",
+            f"gt={unphased}",
             f"map={points}",
             f"out={case / 'phased'}",
             "nthreads=2",
             "impute=false",
         )
         show("Beagle", run("beagle", *words, *[f"ref={panel}"] * with_panel))
-    if case.name == "real" and target == "array" and installed("shapeit4", "SHAPEIT4"):
+    if case.name == "real" and installed("shapeit4", "SHAPEIT4"):
         rows = (line.split() for line in points.read_text().splitlines())
         (case / "map.shapeit").write_text(
             "pos chr cM\n" + "".join(f"{bp} {c} {cm}\n" for c, _, cm, bp in rows)
         )
-        words = "-I", calls, "-M", case / "map.shapeit", "-R", 20, "-O", out, "-T", 2
-        show("SHAPEIT4", run("shapeit4", *words, *["-H", panel] * with_panel))
+        words = "-I", unphased, "-M", case / "map.shapeit", "-R", 20, "-O", out, "-T", 2
+        more = ["-H", panel] * with_panel + ["--sequencing"] * (target == "truth")
+        show("SHAPEIT4", run("shapeit4", *words, *more))
+
+
+def switch_error(found: np.ndarray, truth: np.ndarray) -> dict[str, float]:
+    who, site = np.nonzero(truth[..., 0] != truth[..., 1])
+    errors = phase_errors(who, np.asarray(found)[who, site, 0] == truth[who, site, 0])
+    return {"switch_%": 100 * errors.switch_errors / errors.pairs}
 
 
 def small_cohort(options: argparse.Namespace) -> None:
     """100 samples at 100 sites, on which the VMM authors' program was run."""
     panel = common(options.real)[0].subset(sites=slice(100), haplotypes=slice(200))
     truth = panel.to_array().reshape(100, 100, 2).transpose(1, 0, 2)
-    genotypes, (who, site) = np.sort(truth), np.nonzero(truth[..., 0] != truth[..., 1])
-
-    def error(found: np.ndarray) -> dict[str, float]:
-        errors = phase_errors(who, np.asarray(found)[who, site, 0] == truth[who, site, 0])
-        return {"switch_%": 100 * errors.switch_errors / errors.pairs}
-
+    genotypes = np.sort(truth)
     fitted = timed(lambda: hj.vmm.fit(genotypes))
     each = fitted.seconds / len(fitted.result.history)
     report(
         "phase 100 x 100",
         "vmm",
         s_an_iteration=each,
-        **error(hj.vmm.phase(fitted.result.model, genotypes)),
+        **switch_error(hj.vmm.phase(fitted.result.model, genotypes), truth),
     )
-    params = hj.ls.Params.from_map(panel.positions / 1e6, 200, mismatch=1e-3)
-    report("phase 100 x 100", "ls", **error(hj.ls.diploid.phase(None, genotypes, params)))
+    found = hj.ls.diploid.phase(None, genotypes, default_params(panel.positions / 1e6, 200))
+    report("phase 100 x 100", "ls", **switch_error(found, truth))
+
+
+def with_reads(case: Path, depth: int = 4, length: int = 15_000, error: float = 0.03) -> None:
+    """Simulated reads of 16 real samples. Reads alone leave the joins between blocks to chance."""
+    rng, panel = np.random.default_rng(1), hj.read_panel(case / "panel.vcf.gz")
+    truth = calls(case / "truth.vcf.gz")[:, :16].swapaxes(0, 1)
+    from_reads, sets = np.sort(truth), np.zeros(truth.shape[:2], int)
+    for pair, found, labels in zip(truth, from_reads, sets, strict=True):
+        sites = np.flatnonzero(pair[:, 0] != pair[:, 1])
+        where = panel.positions[sites]
+        starts = rng.integers(where[0] - length, where[-1], (depth * np.ptp(where) // length, 1))
+        alleles = pair[sites].T[rng.integers(2, size=len(starts))]
+        alleles ^= rng.random(alleles.shape) < error
+        alleles[(where < starts) | (where >= starts + length)] = hj.MISSING
+        reads = hj.probhap.phase(hj.Fragments.from_matrix(alleles, error))
+        reads = hj.probhap.prune(reads, min_confidence=0.99, min_link=0.99)
+        labels[sites], turned = reads.block + 1, sites[reads.haplotype == 1]
+        found[turned] = found[turned, ::-1]
+    phases = {
+        "reads": from_reads,
+        "panel": hj.ls.diploid.phase(panel, np.sort(truth)),
+        "reads and panel": hj.ls.diploid.phase(panel, from_reads, phase_sets=sets),
+    }
+    for name, found in phases.items():
+        report("phase 16 sequenced samples", name, **switch_error(found, truth))
 
 
 if __name__ == "__main__":
@@ -101,6 +129,7 @@ if __name__ == "__main__":
     for folder in cases.available(settings):
         if folder.name == "real":
             small_cohort(settings)
+            with_reads(folder)
             measure(folder, "array", False)
         measure(folder, "array", True)
         if folder.name == "real" and not (settings.quick or settings.only):

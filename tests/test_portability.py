@@ -43,7 +43,7 @@ def everything():
     yield lambda: SampledModel(
         panel.blocks, panel.n_alleles, np.arange(24.0), np.arange(24)
     ).impute(queries, [1e4, 0.01])
-    yield lambda: hj.ls.diploid.phase(hj.Panel.from_array(np.tile(alleles, 60)), genotypes)
+    yield lambda: hj.ls.diploid.phase(panel, genotypes)
     yield lambda: hj.probhap.phase(hj.Fragments.from_matrix(queries, 0.1), max_coverage=6)
     yield lambda: hj.vmm.phase(hj.vmm.fit(genotypes, iterations=0).model, genotypes)
 

@@ -1,9 +1,7 @@
 """Allele probabilities from sampled copying paths, at a cost that ignores the panel's size.
 
-The templates that a path can have copied since its last switch, at site s, are one interval of
-the PBWT. So the forward recursion needs only an interval and its mass for each s. It keeps `SLOTS`
-of them, by merging those that differ least. Paths are then drawn backwards a segment at a time,
-and a site's probability is the share of paths whose template has the allele.
+The forward message is kept as `SLOTS` intervals of the PBWT. Paths are then drawn backwards a
+segment at a time, and a site's probability is the share of paths whose template has the allele.
 
 One kind of path is pruned: a segment takes a mismatch only where none of its templates matches.
 """
@@ -17,8 +15,9 @@ from jax import Array, lax
 
 from hapjax.alleles import MISSING
 from hapjax.imputation.window import Model, padded, padded_size, site_rates
+from hapjax.ls import intervals
 from hapjax.ls.params import MIN_CENTIMORGANS
-from hapjax.ls.semiring import LATTICE, SUM
+from hapjax.ls.semiring import SUM
 from hapjax.panel import nesting, ordering
 from hapjax.panel.pbwt import FORWARDS, Ranks, take
 
@@ -123,39 +122,6 @@ class _Slots(NamedTuple):
     excluded: Array
 
 
-def _sizes(low: Array, high: Array, excluded: Array) -> Array:
-    inside = [((low <= at[None]) & (at[None] < high)).astype(jnp.int32) for at in excluded]
-    return high - low - sum(inside)
-
-
-def _merge_a_pair(
-    low: Array, high: Array, start: Array, mass: Array, site: Array, seeds: Array
-) -> list[Array]:
-    """One slot fewer: of the two neighbours that differ least, one takes both masses.
-
-    It is drawn by mass, which keeps the estimate unbiased. Equal intervals cost almost nothing.
-    """
-    older = low, high, start, mass
-    younger = [lax.pad(x, jnp.ones((), x.dtype), [(-1, 1, 0), (0, 0, 0)]) for x in older]
-    common = (jnp.minimum(high, younger[1]) - jnp.maximum(low, younger[0])).clip(0)
-    apart = 1 - _ratio(common, jnp.maximum(high - low, younger[1] - younger[0]))
-    sooner = _ratio(younger[2] - start, site + 1 - start)
-    # The root keeps a light slot, such as one that has just mismatched, for long enough to recover.
-    cost = (apart + sooner / 10) * jnp.sqrt(jnp.minimum(mass, younger[3]).astype(jnp.float32))
-    slots = jnp.arange(SLOTS, dtype=jnp.int32)[:, None]
-    keys = lax.bitcast_convert_type(cost, jnp.int32) >> 1 & -SLOTS | slots
-    pair = -LATTICE.fold(jnp.where(slots < SLOTS - 1, -keys, LATTICE.zero)) & (SLOTS - 1)
-    joint = mass + younger[3]
-    keeps_older = _uniform(seeds, -1 - site, 1) * joint < mass
-    stays = (slots < pair) | ((slots == pair) & keeps_older)
-    tables = [jnp.where(stays, x, y) for x, y in zip(older, younger, strict=True)]
-    return [*tables[:3], jnp.where(slots == pair, joint, tables[3])]
-
-
-def _ratio(part: Array, whole: Array) -> Array:
-    return part.astype(jnp.float32) / whole.astype(jnp.float32)
-
-
 def _filter(plan: Plan, queries: Array, exclude: Array, rates: Array, seeds: Array) -> _Slots:
     """The slots after every site, with their masses summed from the oldest."""
     ranks, n = plan.ranks, plan.prefix.shape[1]
@@ -163,13 +129,13 @@ def _filter(plan: Plan, queries: Array, exclude: Array, rates: Array, seeds: Arr
 
     def emit(site: Array, carry: tuple[_Slots, _Slots]) -> tuple[_Slots, _Slots]:
         (low, high, start, mass, excluded), history = carry
-        before = _sizes(low, high, excluded)
-        excluded = jnp.where(excluded < 0, -1, ranks.follow(FORWARDS, site, excluded.clip(0))[1])
+        before = intervals.sizes(low, high, excluded)
+        excluded = intervals.moved(ranks, site, excluded)
         observed = queries[site][None].astype(jnp.int32)
         best: tuple[Array, ...] = low, high, jnp.full_like(low, -1), jnp.zeros(low.shape, bool)
         for allele in range(ranks.offsets.shape[1] - 1):
             ends = [ranks.move(FORWARDS, site, jnp.int32(allele), x)[0] for x in (low, high)]
-            size = _sizes(ends[0], ends[1], excluded)
+            size = intervals.sizes(ends[0], ends[1], excluded)
             matches = (observed == allele) & (size > 0)
             # Failing a match, the interval follows its commonest allele.
             better = matches | (~best[3] & (size > best[2]))
@@ -187,7 +153,10 @@ def _filter(plan: Plan, queries: Array, exclude: Array, rates: Array, seeds: Arr
 
     def switch_after(site: Array, now: _Slots) -> _Slots:
         rate = switch[site + 1][None]
-        *tables, mass = _merge_a_pair(*now[:3], now.mass / SUM.fold(now.mass), site, seeds)
+        sooner = intervals.ratio(intervals.younger(now.start) - now.start, site + 1 - now.start)
+        mass, draw = now.mass / SUM.fold(now.mass), _uniform(seeds, -1 - site, 1)
+        pair = intervals.closest_pair(now.low, now.high, mass, sooner / 10)
+        *tables, mass = intervals.merged(pair, draw, mass, *now[:3])
         is_new = jnp.arange(SLOTS)[:, None] == SLOTS - 1
         pairs = zip([*tables, mass * (1 - rate)], (0, n, site + 1, rate), strict=True)
         return _Slots._make(

@@ -130,6 +130,16 @@ def sweep(
                     samples[-(-edge // spacing)] = values
 
 
+def sweep_array(alleles: np.ndarray, first_row: np.ndarray, bits: np.ndarray) -> None:
+    """A forward `sweep` of (sites, haplotypes) alleles that are not worth cutting into blocks."""
+    order, as_bytes = np.arange(alleles.shape[1]), bits.view(np.uint8)
+    for site, row in enumerate(alleles):
+        row = row.take(order, mode="wrap")
+        for above, words in enumerate(as_bytes[first_row[site] : first_row[site + 1]]):
+            words[: -(-len(row) // 8)] = np.packbits(row > above, bitorder="little")
+        order = order.take(row.argsort(kind="stable"), mode="wrap")
+
+
 def first_rows(n_alleles: np.ndarray) -> np.ndarray:
     """The first row of each site, and then the number of rows."""
     return np.concatenate([[0], np.cumsum(n_alleles - 1)]).astype(np.int32)

@@ -2,34 +2,64 @@ import itertools
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import hapjax as hj
 from hapjax import simulate
-from hapjax.ls import phasing
-from tests.cases import related
-from tests.reference.ls import Model
+from hapjax.ls import beam, phasing
+from hapjax.ls.cohort import Cohort
+from tests.reference.phasing import configurations
 
 
-def test_a_sweep_gives_the_exact_conditional_posteriors():
-    alleles, haplotypes = related(0, 20, 9, 2, n_alleles=3)
-    calls, params = np.sort(haplotypes.T, axis=1)[None], hj.ls.Params(0.2, 0.05)
-    cohort = phasing._Cohort(alleles, calls, np.zeros((1, 20), int), params)
-    unlike = cohort.sweep(np.zeros((1, 20), bool), calls, np.full((1, 20), 2, np.float32), 0)[2][0]
-    hets = np.flatnonzero(cohort.heterozygous[0])
-    assert len(hets) > 3
-    for site in hets:
-        weights = np.zeros((2, 2))
-        for turned, swapped in itertools.product((0, 1), repeat=2):
-            pair = calls[0].copy()
-            pair[site], pair[site + 1 :] = (
-                pair[site, :: 1 - 2 * turned],
-                pair[site + 1 :, :: 1 - 2 * swapped],
-            )
-            totals = [
-                Model(alleles, x, 0.2, 0.05 / 1.05, np.full(20, 2)).log_likelihood() for x in pair.T
-            ]
-            weights[turned, swapped] = np.exp(sum(totals))
-        assert unlike[site] == pytest.approx(weights[1].sum() / weights.sum(), abs=1e-4)
+@settings(max_examples=15)
+@given(seed=st.integers(0, 2**32 - 1), backwards=st.booleans(), linked=st.booleans())
+def test_a_sweep_against_enumeration(seed, backwards, linked):
+    """So small a case fits the beam and the slots, and nothing is merged."""
+    rng = np.random.default_rng(seed)
+    reference = np.hstack([rng.integers(3, size=(7, 7)), np.tile(np.arange(3), (7, 1))])
+    calls = np.array([[0, 1], [2, 1], [0, 2], [1, 1], [0, 0], [-1, 1], [-1, -1]], np.int8)
+    calls[5 + seed % 2] = 2
+    calls, switch = calls[rng.permutation(7)], rng.uniform(0.05, 0.5, 7)
+    hets = np.flatnonzero((calls[:, 0] != calls[:, 1]) & (calls.min(axis=1) >= 0))
+    sets = np.zeros((2, 7), int)
+    sets[0, rng.permutation(hets)[: 2 * linked]] = 5
+    current = rng.integers(3, size=(2, 7, 2)).astype(np.int8)
+    cohort = Cohort(reference, np.stack([calls, current[1]]), sets)
+    found = phasing.sweep(cohort, reference, current, hj.ls.Params(switch, 1e-6), backwards)[0]
+
+    candidates = cohort.alleles[0][:, beam.OPTIONS]
+    opened = np.where(calls.min(axis=1) < 0, 2 + (calls < 0).sum(axis=1), 2)
+    options = [x[:n] for x, n in zip(candidates, opened, strict=True)]
+    for site in np.flatnonzero((calls[:, 0] == calls[:, 1]) & (calls[:, 0] >= 0)):
+        options[site] = calls[site][None]
+    pairs, weights = configurations(np.hstack([reference, current[1]]), options, switch)
+    turned = pairs[..., 0] != calls[:, 0]
+    weights *= np.ptp(turned[:, sets[0] > 0].astype(int), axis=1) == 0 if linked else 1
+    anchors = np.flatnonzero(cohort.anchors[0])
+    for site in np.flatnonzero(np.isin(np.arange(7), hets) | (calls.min(axis=1) < 0)):
+        anchor = anchors[anchors < site].max(initial=anchors[0])
+        first = pairs[:, anchor, 0] == cohort.alleles[0, anchor, 0]
+        seen = np.where(first[:, None], pairs[:, site], pairs[:, site, ::-1])
+        expected = weights @ (seen[:, None] == candidates[site]).all(axis=2) / weights.sum()
+        if backwards and site not in hets:
+            # Turning it forwards takes two choices to be independent, which only these ignore.
+            np.testing.assert_allclose(found[site, 2:], expected[2:], atol=1e-3)
+        else:
+            np.testing.assert_allclose(found[site], expected, atol=1e-3)
+
+
+def test_a_private_allele_breaks_no_phase_around_it():
+    panel, truth = cohort(200)
+    alleles = np.insert(panel.to_array(), np.arange(0, panel.n_sites, 4), 0, axis=0)
+    calls = np.insert(truth, np.arange(0, panel.n_sites, 4), 0, axis=1)
+    calls[np.arange(len(alleles[::5])) % 12, np.arange(0, len(alleles), 5), 0] = 1
+    params, plain = hj.ls.Params(0.005, 1e-4), np.arange(len(alleles)) % 5 > 0
+    found = hj.ls.diploid.phase(hj.Panel.from_array(alleles), np.sort(calls, axis=2), params)
+    alone = hj.ls.diploid.phase(panel, np.sort(truth, axis=2), params)
+    assert (
+        switch_errors(found[:, plain], truth)[0].sum() <= switch_errors(alone, truth)[0].sum() + 8
+    )
 
 
 def switch_errors(found, truth):
@@ -48,8 +78,8 @@ def cohort(n_panel):
     return hj.Panel.from_array(alleles[common, 24:], positions=positions[common]), truth
 
 
-@pytest.mark.parametrize("n_panel", [200, 3000])
-def test_phasing_is_accurate_and_fills_only_what_is_missing(n_panel):
+@pytest.mark.parametrize(("n_panel", "bound"), [(10, 0.15), (200, 0.08)])
+def test_phasing_is_accurate_and_fills_only_what_is_missing(n_panel, bound):
     panel, truth = cohort(n_panel)
     hidden = np.random.default_rng(0).random(truth.shape) < 0.02
     calls = np.sort(np.where(hidden, hj.MISSING, truth), axis=2)
@@ -58,7 +88,7 @@ def test_phasing_is_accurate_and_fills_only_what_is_missing(n_panel):
     assert same[~hidden.any(axis=2)].all()
     assert same[hidden.any(axis=2)].mean() > 0.85
     errors, where = switch_errors(found, truth)
-    assert errors.mean() < 0.08
+    assert errors.mean() < bound
     assert errors[np.asarray(confidence)[where] > 0.99].mean() <= errors.mean() / 2
     with hj.limits(threads=1):
         np.testing.assert_array_equal(hj.ls.diploid.phase(panel, calls), found)
