@@ -23,6 +23,8 @@ def main() -> None:
     sizes, megabases = ((500, 2000, 5000), 0.2) if options.quick else ((500, 5008, 50_000), 2)
     params = hj.ls.Params(SWITCH, MISMATCH)
     if only_cores:
+        # As the command line does. JAX's own dispatch often starts two tiles on one core.
+        jax.config.update("jax_cpu_enable_async_dispatch", False)
         panel, queries = grown(options.data, sizes[1], QUERIES, megabases)
         print(timed(lambda: hj.ls.log_likelihood(panel, queries, params, "sparse"), 20).seconds)
         return
@@ -66,9 +68,14 @@ def main() -> None:
     if len(options.cores) > 1:
         os.sched_setaffinity(0, options.cores)
         again = sys.executable, "-m", "benchmarks.engine", *sys.argv[1:]
-        one, two = (
-            float(run(*again, env={**os.environ, "HAPJAX_BENCHMARK_CORES": n}).output) for n in "12"
-        )
+        times = [
+            [
+                float(run(*again, env={**os.environ, "HAPJAX_BENCHMARK_CORES": n}).output)
+                for n in "12"
+            ]
+            for _ in range(1 if options.quick else 3)
+        ]
+        one, two = np.min(times, axis=0)
         report("likelihood, two cores", "sparse", times_one_core=one / two)
 
 

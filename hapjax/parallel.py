@@ -113,6 +113,13 @@ def _traced(kernel: Callable[..., Any], shared: Any, batch: Any, count: int, til
     return jax.tree.map(lambda x: x.reshape(items.size, *x.shape[2:])[:count], result)
 
 
+@functools.cache
+def _on_one_core(kernel: Callable[..., Any]) -> Callable[..., Any]:
+    """Tiles have a thread each. XLA's own threads would only slow a scan's small steps down."""
+    options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    return jax.jit(kernel, compiler_options=options) if jax.default_backend() == "cpu" else kernel
+
+
 def _eager(
     kernel: Callable[..., Any], shared: Any, batch: Any, count: int, tile: int, workers: int
 ) -> Any:
@@ -120,10 +127,12 @@ def _eager(
     if devices.count() > 1:
         call, tile, workers = devices.spread(kernel, shared), tile * devices.count(), 1
     else:
-        call = functools.partial(kernel, jax.device_put(shared))
+        call = functools.partial(_on_one_core(kernel), jax.device_put(shared))
 
     def run(start: int) -> Any:
-        items = np.minimum(np.arange(start, start + tile), count - 1)
+        items: Any = slice(start, start + tile)
+        if start + tile > count:
+            items = np.minimum(np.arange(start, start + tile), count - 1)
         result = call(jax.tree.map(lambda x: x[items], batch))
         return jax.tree.map(lambda x: np.asarray(x)[: count - start], result)
 

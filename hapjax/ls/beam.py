@@ -24,13 +24,13 @@ MEMORY = 24
 OPTIONS = np.array([[0, 1], [1, 0], [0, 0], [1, 1]], np.int32)
 """Which of a call's two candidate alleles each haplotype takes."""
 
-HOMOZYGOUS, ANCHOR, FIXED, FREE, PRIVATE, HALF_MISSING, UNKNOWN = range(7)
+HOMOZYGOUS, ANCHOR, FIXED, FREE, HALF_MISSING, UNKNOWN = range(6)
 """Kinds of call. The first haplotype is the one with the first allele of the latest anchor, so an
 anchor's second option exchanges the haplotypes. A homozygote has one option, its first allele
-twice. A private allele is one that no template has: it changes no later probability."""
+twice. Other heterozygotes are fixed by a phase set, or are free."""
 
-_OPTIONS_OPEN = np.array([1, 2, 1, 2, 2, 3, 4], np.int32)
-_BITS_REMEMBERED = np.array([0, 1, 0, 1, 0, 2, 2], np.int32)
+_OPTIONS_OPEN = np.array([1, 2, 1, 2, 3, 4], np.int32)
+_BITS_REMEMBERED = np.array([0, 1, 0, 1, 2, 2], np.int32)
 
 
 class Templates(NamedTuple):

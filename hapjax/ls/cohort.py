@@ -8,6 +8,8 @@ from hapjax.ls import beam
 _ALONE, _OPENS, _LINKED, _CLOSES, _INSIDE = range(5)
 """A site is in no phase set; is a set's first, a middle or its last; or lies within its span."""
 
+_RARE = 0.01
+
 
 def _last(mask: np.ndarray) -> np.ndarray:
     """For each place along the rows, the latest one before it where `mask` holds, or 0."""
@@ -44,6 +46,8 @@ class Cohort:
 
     Attributes:
         alleles: Each call's two candidates: those observed, and then the site's commonest.
+        telling: The sites worth a step. At the rest, a rare allele is absent from the samples or
+            is private to one, and says little about any phase.
     """
 
     def __init__(self, reference: np.ndarray, calls: np.ndarray, sets: np.ndarray) -> None:
@@ -66,6 +70,10 @@ class Cohort:
         self.private = alone & (counts == 1)[np.arange(len(counts))[:, None], self.alleles].any(2)
         self.anchors = (alone & ~self.private) | (self.roles == _OPENS)
         self.last_anchors = (alone & ~self.private) | (self.roles == _CLOSES)
+        minor = counts.sum(axis=1) - counts.max(axis=1)
+        shared = (self.missing > 0) | ((calls != commonest[:, None]).any(axis=2) & ~self.private)
+        self.telling = shared.any(axis=0) | (minor > max(1, _RARE * counts[0].sum()))
+        self.telling[0] = True
 
     def kinds(self, backwards: bool) -> np.ndarray:
         """Each call's kind, in the order of a sweep."""
@@ -75,15 +83,13 @@ class Cohort:
             beam.UNKNOWN: self.missing[:, way] == 2,
             beam.HALF_MISSING: self.missing[:, way] == 1,
             beam.HOMOZYGOUS: ~self.heterozygous[:, way],
-            beam.PRIVATE: self.private[:, way],
-            beam.FREE: self.roles[:, way] == _INSIDE,
+            beam.FREE: (self.private | (self.roles == _INSIDE))[:, way],
             beam.ANCHOR: anchors & (anchors.cumsum(axis=1, dtype=np.int32) > 1),
         }
         return np.select(list(rules.values()), np.array(list(rules), np.int8), np.int8(beam.FIXED))
 
     def turned_forwards(self, posterior: np.ndarray) -> np.ndarray:
-        """From a backward sweep's posteriors, which are relative to the anchor that follows."""
-        posterior = posterior[:, ::-1].copy()
+        """Convert, in place, posteriors that are relative to the anchor that follows."""
         between = np.where(self.last_anchors, posterior[..., 1], 0)
         between = np.take_along_axis(between, _last(self.last_anchors), axis=1)
         between *= (self.roles <= _OPENS) & self.last_anchors.cumsum(1, np.int32).astype(bool)

@@ -92,6 +92,8 @@ def _maximise(
     solver = optax.scale_by_lbfgs()
     update, state = jax.jit(solver.update), solver.init(start)
     x, (value, slope) = start, objective(start)
+    if not np.isfinite([value, *np.asarray(slope)]).all():
+        raise FloatingPointError("the objective or its gradient is not finite at the first rates")
     history = [value]
     for _ in range(steps):
         direction, state = update(-slope, state, x)

@@ -58,6 +58,8 @@ def forward(
         classes = dense.leaf_classes(blocks, index)
         mass = ring.segment(state, classes, width)
         size = ring.segment(present, classes, width)[:, None]
+        # A class of excluded templates emits nothing, or its factors could overflow.
+        inhabited = ring.indicator(size[:, 0] > ring.zero)
 
         def terms(site: Array, a: Array, u: Array) -> _Terms:
             here = jax.tree.map(lambda x: x.reshape(1, -1), weights.at(site))
@@ -70,6 +72,7 @@ def forward(
             inflow = dense.pair_inflow(ring, here, mul(margin, factor), mul(total, factor))
             alleles = jnp.asarray(blocks.alleles)[site][:, None]
             emissions = [here.emission(ring, alleles, allele[None]) for allele in calls[site]]
+            emissions = [mul(emission, inhabited) for emission in emissions]
             stay = mul(mul(here.stay, here.stay), factor)
             return _Terms(stay, mul(inflow, present), emissions, gather(emissions, classes), shift)
 

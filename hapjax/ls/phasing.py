@@ -35,39 +35,46 @@ def sweep(
     backwards: bool,
 ) -> np.ndarray:
     """Posteriors when samples copy the reference and, if given, each other's `haplotypes`."""
-    (n_samples, n_sites), way = cohort.missing.shape, slice(None, None, -1 if backwards else 1)
-    size = parallel.bucket(n_sites, 2)
+    way = slice(None, None, -1 if backwards else 1)
+    sites = np.flatnonzero(cohort.telling)[way]
+    n_samples, n_sites, size = len(cohort.alleles), len(sites), parallel.bucket(len(sites), 2)
 
     def padded(values: np.ndarray, axis: int, fill: int = 0) -> np.ndarray:
         more = [(0, (size - n_sites) * (other == axis)) for other in range(values.ndim)]
         return np.pad(values, more, constant_values=fill)
 
     own = reference.shape[1] + np.arange(2 * n_samples, dtype=np.int32).reshape(-1, 2)
-    n_alleles = padded(cohort.n_alleles[way].astype(np.int32), 0, 2)
+    n_alleles = padded(cohort.n_alleles[sites].astype(np.int32), 0, 2)
     n_rows = size if n_alleles.max() == 2 else parallel.bucket(int(n_alleles.sum()) - size, 2)
     bits = np.zeros((1, n_rows, parallel.bucket(int(own.max()) // 32 + 2, 2)), "<u4")
+    columns = reference[sites]
     if haplotypes is None:
         own[:] = -1
     else:
-        reference = np.hstack([reference, haplotypes.swapaxes(0, 1).reshape(n_sites, -1)])
-    ordering.sweep_array(reference[way], ordering.first_rows(n_alleles), bits[0])
-    # The floors keep float32 in range.
-    switch, mismatch = (np.broadcast_to(x, n_sites).astype(np.float32) for x in params)
+        columns = np.hstack([columns, haplotypes.swapaxes(0, 1)[sites].reshape(n_sites, -1)])
+    ordering.sweep_array(columns, ordering.first_rows(n_alleles), bits[0])
+    # The bounds keep float32 in range.
+    switch, mismatch = (np.broadcast_to(x, len(reference)).astype(float) for x in params)
+    distance = np.cumsum(-np.log1p(-switch.clip(1e-9, 1 - 1e-9)))[sites]
     templates = beam.Templates(
-        Ranks.from_bits(bits, n_alleles, reference.shape[1]),
-        padded((switch[way] if backwards else np.roll(switch, -1)).clip(1e-9, 1), 0),
-        padded(mismatch[way].clip(1e-6, 0.5), 0),
+        Ranks.from_bits(bits, n_alleles, columns.shape[1]),
+        padded(-np.expm1(-np.abs(np.diff(distance, append=0))).astype(np.float32), 0),
+        padded(mismatch[sites].clip(1e-6, 0.5).astype(np.float32), 0),
         np.int32(n_sites),
     )
+    kinds = cohort.kinds(backwards)[:, cohort.telling[way]]
     found = parallel.map_tiles(
         parallel.kernel(beam.posteriors, cohort.n_options),
         templates,
-        (own, padded(cohort.alleles[:, way], 1), padded(cohort.kinds(backwards), 1)),
+        (own, padded(cohort.alleles[:, sites], 1), padded(kinds, 1)),
         (n_samples,),
         size * cohort.n_options * (5 * beam.WIDTH + 8),
         lanes=_LANES,
-    )[:, :n_sites]
-    return cohort.turned_forwards(found) if backwards else found
+    )
+    posterior = np.zeros((*cohort.missing.shape, cohort.n_options), np.float32)
+    posterior[..., :2] = 0.5
+    posterior[:, sites] = found[:, :n_sites]
+    return cohort.turned_forwards(posterior) if backwards else posterior
 
 
 def phase_cohort(

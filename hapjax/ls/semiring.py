@@ -63,6 +63,10 @@ class Semiring:
     def mul(self, x: Any, y: Any) -> Any:
         return x + y
 
+    def bounded(self, x: Any) -> Any:
+        """A class's factor, without the overflow that only a class with no template can reach."""
+        return x
+
     def half(self, x: Any) -> Any:
         """The y for which `add(y, y)` is x."""
         return x
@@ -124,6 +128,9 @@ class SumProduct(Semiring):
 
     def mul(self, x: Any, y: Any) -> Any:
         return x * y
+
+    def bounded(self, x: Any) -> Any:
+        return jnp.where(x < 1e33, x, 0)
 
     def half(self, x: Any) -> Any:
         return x / 2

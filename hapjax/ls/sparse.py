@@ -51,8 +51,9 @@ class Chain(NamedTuple):
         return self.ring.add(self.ring.mul(affine.a, mass), self.ring.mul(affine.b, size))
 
     def then(self, first: Affine, second: Affine) -> Affine:
-        mul = self.ring.mul
-        return Affine(mul(first.a, second.a), self.ring.add(mul(first.b, second.a), second.b))
+        ring = self.ring
+        b = ring.add(ring.mul(first.b, second.a), second.b)
+        return Affine(ring.bounded(ring.mul(first.a, second.a)), ring.bounded(b))
 
     def children(self, level: int, block: Any) -> tuple[Array, Array]:
         edges = jnp.asarray(self.blocks.bounds[level])

@@ -34,7 +34,7 @@ def _windows(
     stored: Stored, n_sites: int, size: int, phaser: Phaser, samples: np.ndarray, rephase: bool
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """(sites, samples, 2) haplotypes and their confidences, a run of sites at a time."""
-    flank, who = size // 8, np.arange(len(samples))
+    flank, who = size // 16, np.arange(len(samples))
     edges = np.linspace(
         0, n_sites, 2 if n_sites <= size else -(-n_sites // (size - 2 * flank)) + 1
     ).astype(int)

@@ -16,7 +16,7 @@ from hapjax.alleles import MISSING
 from hapjax.ls.semiring import MAX, SUM, gather
 from hapjax.vmm.fragments import Model
 
-_INDIVIDUALS = 64
+_INDIVIDUALS = 128
 
 
 class Edges(NamedTuple):
@@ -33,7 +33,8 @@ class Edges(NamedTuple):
     second: Any
 
 
-def _edges(model: Model, successors: np.ndarray, genotypes: np.ndarray) -> Edges:
+def _edges(model: Model, successors: np.ndarray, genotypes: np.ndarray, ordered: bool) -> Edges:
+    """Sums need no order within a pair of states, and without it there are half as many."""
     n, (n_states, width) = len(genotypes), successors.shape
     one, other = np.divmod(np.arange(width * width), width)
     calls = genotypes.transpose(1, 0, 2)[..., None]
@@ -56,10 +57,13 @@ def _edges(model: Model, successors: np.ndarray, genotypes: np.ndarray) -> Edges
             first[source] * width + one[pair],
             second[source] * width + other[pair],
         )
-        keys = (who * (n_states + 1) + flat[first]) * (n_states + 1) + flat[second]
+        left, right = flat[first], flat[second]
+        if not ordered:
+            left, right = np.minimum(left, right), np.maximum(left, right)
+        keys = (who * (n_states + 1) + left) * (n_states + 1) + right
         _, kept, target = np.unique(keys, return_index=True, return_inverse=True)
         sites.append((source, target, who, first, second))
-        who, first, second = who[kept], flat[first[kept]], flat[second[kept]]
+        who, first, second = who[kept], left[kept], right[kept]
     size = parallel.bucket(max(most, _INDIVIDUALS) + 1, 2)
     blanks = size - 1, size - 1, _INDIVIDUALS, successors.size, successors.size
     table = np.empty((5, len(sites), size), np.int32)
@@ -98,9 +102,8 @@ def _expectations(probability: Array, edges: Edges) -> tuple[Array, Array]:
 
     last = SUM.segment(weights[-1], edges.target[-1], size)
     posteriors = lax.scan(step, last, (weights, edges.target, edges.source), reverse=True)[1]
-    # Every configuration is there in both orders, so one haplotype's counts are half of all.
-    uses = 2 * SUM.segment(posteriors.ravel(), edges.first.ravel(), len(probability))
-    return uses, jnp.log(scales)
+    uses = (SUM.segment(posteriors.ravel(), x.ravel(), len(probability)) for x in edges[3:])
+    return jnp.add(*uses), jnp.log(scales)
 
 
 def _best(log_probability: Array, edges: Edges) -> tuple[Array, Array]:
@@ -136,7 +139,8 @@ def _each_group(
     groups = np.array_split(genotypes, max(1, -(-len(genotypes) // _INDIVIDUALS)))
 
     def run(group: np.ndarray) -> Any:
-        found = parallel.kernel(function)(flat, _edges(model, successors, group))
+        edges = _edges(model, successors, group, ordered=function is _best)
+        found = parallel.kernel(function)(flat, edges)
         return len(group), *map(np.asarray, found)
 
     for start in range(0, len(groups), resources.threads()):

@@ -121,6 +121,18 @@ def test_excluding_templates_equals_removing_them(ploidy):
     np.testing.assert_allclose(kept, models[0].posterior(), atol=1e-5)
 
 
+@pytest.mark.parametrize("ploidy", [1, 2])
+def test_an_excluded_template_that_fits_far_better_than_any_other(ploidy):
+    alleles, _ = related(2, 60, 140 // ploidy**2, 1)
+    alleles[20:36] = np.arange(alleles.shape[1]) < 2
+    exclude = np.array([[0, 1], [1, 0]])
+    queries = alleles.T[exclude[:, 0]] if ploidy == 1 else as_genotypes(alleles.T[exclude.ravel()])
+    panel, params = hj.Panel.from_array(alleles), hj.ls.Params(0.02, 1e-6)
+    got = module(ploidy).log_likelihood(panel, queries, params, "sparse", exclude=exclude)
+    expected = Model(alleles[:, 2:], queries[0], *params, panel.n_alleles).log_likelihood()
+    np.testing.assert_allclose(got[0], expected, rtol=1e-5)
+
+
 def test_marginal_diploid_posterior():
     panel, query, params, model = tiny(5, 2)
     got = hj.ls.diploid.posterior(panel, query, params, marginal=True)
