@@ -78,10 +78,15 @@ def run(*command: Any, **settings: Any) -> Run:
     return Run(seconds, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024), done.stdout)
 
 
-def warm(*arguments: Any) -> Run:
-    """A hapjax command's second run, when its kernels come from the compilation cache."""
+def best(count: int, *command: Any) -> Run:
+    """The fastest of some runs."""
+    return min(run(*command) for _ in range(count))
+
+
+def warm(*arguments: Any, count: int = 1) -> Run:
+    """A hapjax command's later runs, when its kernels come from the compilation cache."""
     run(*HAPJAX, *arguments)
-    return run(*HAPJAX, *arguments)
+    return best(count, *HAPJAX, *arguments)
 
 
 def installed(program: str | None, name: str) -> bool:

@@ -10,7 +10,18 @@ import numpy as np
 import pysam
 
 import hapjax as hj
-from benchmarks.measure import Run, accuracy, arguments, check, installed, report, run, timed, warm
+from benchmarks.measure import (
+    HAPJAX,
+    Run,
+    accuracy,
+    arguments,
+    best,
+    check,
+    installed,
+    report,
+    timed,
+    warm,
+)
 from hapjax.fragments import log_odds
 from hapjax.io.fragment_files import read_fragments
 
@@ -50,6 +61,7 @@ def main() -> None:
     options = arguments(
         __doc__, 2, fosmid="the folder of fosmid files", bams="prefixes, with commas"
     )
+    pysam.set_verbosity(0)
     out = options.data / "reads.vcf.gz"
 
     def compare(case: str, variants: Path, truth: Path, bam: Path, *source: object) -> None:
@@ -64,23 +76,12 @@ def main() -> None:
             return found["switch_error"]
 
         ours = "phase-reads", "--target", variants, *source, "-o", out
-        check(show("hapjax", warm(*ours)) < 0.05, case)
+        check(show("hapjax", warm(*ours, count=2)) < 0.05, case)
         if source[0] == "--fragments":
-            show("hapjax, stricter", warm(*ours, "--min-transition", 0.9))
+            show("hapjax, stricter", best(1, *HAPJAX, *ours, "--min-transition", 0.9))
         if installed("whatshap", "WhatsHap"):
-            show(
-                "WhatsHap",
-                run(
-                    "whatshap",
-                    "phase",
-                    "--no-reference",
-                    "--ignore-read-groups",
-                    "-o",
-                    out,
-                    variants,
-                    bam,
-                ),
-            )
+            words = "phase", "--no-reference", "--ignore-read-groups", "-o", out, variants, bam
+            show("WhatsHap", best(2, "whatshap", *words))
 
     if options.fosmid:
         variants, truth, fragments = (

@@ -114,7 +114,7 @@ def _traced(kernel: Callable[..., Any], shared: Any, batch: Any, count: int, til
 
 
 @functools.cache
-def _on_one_core(kernel: Callable[..., Any]) -> Callable[..., Any]:
+def on_one_core(kernel: Callable[..., Any]) -> Callable[..., Any]:
     """Tiles have a thread each. XLA's own threads would only slow a scan's small steps down."""
     options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
     return jax.jit(kernel, compiler_options=options) if jax.default_backend() == "cpu" else kernel
@@ -127,7 +127,7 @@ def _eager(
     if devices.count() > 1:
         call, tile, workers = devices.spread(kernel, shared), tile * devices.count(), 1
     else:
-        call = functools.partial(_on_one_core(kernel), jax.device_put(shared))
+        call = functools.partial(on_one_core(kernel), jax.device_put(shared))
 
     def run(start: int) -> Any:
         items: Any = slice(start, start + tile)

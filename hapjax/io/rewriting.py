@@ -1,5 +1,6 @@
 """Write a variant file's own records again, with new phase and all else kept."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -29,13 +30,22 @@ def phred(probability_right: np.ndarray) -> np.ndarray:
     return np.round(-10 * np.log10(wrong)).astype(int)
 
 
+@functools.lru_cache(256)
+def _extended(keys: bytes, adds: tuple[bytes, ...]) -> tuple[list[bytes], list[int | None]]:
+    """FORMAT keys with those to add, and the places of an edit's fields among them."""
+    names = keys.split(b":")
+    names += [name for name in adds if name not in names]
+    return names, [names.index(name) if name in names else None for name in (b"GT", b"PS", b"PQ")]
+
+
 class Rewriter:
     """Also notes the names that records use, so that the header can declare them all."""
 
     def __init__(self, header: Sequence[bytes], adds: Sequence[bytes]) -> None:
-        self._header, self._adds = header, adds
+        self._header, self._adds = header, tuple(adds)
         self._used: dict[tuple[bytes, bytes], bool] = {}
         self.last_position = 0
+        self._last_names: tuple[bytes, ...] = ()
         self._has_leading_marks = any(
             line.startswith(b"##fileformat=VCFv") and line[17:] >= b"4.4" for line in header
         )
@@ -68,10 +78,7 @@ class Rewriter:
                 cells[i] = b":".join(values)
         if edits and b"GT" in names:
             width = len(names)
-            names += [name for name in self._adds if name not in names]
-            places = [
-                names.index(name) if name in names else None for name in (b"GT", b"PS", b"PQ")
-            ]
+            names, places = _extended(keys, self._adds)
             for edit in edits:
                 values = cells[edit.column].split(b":")[:width]
                 values += [b"."] * (len(names) - len(values))
@@ -87,6 +94,9 @@ class Rewriter:
 
     def _note(self, fixed: list[bytes], keys: bytes, position: int) -> None:
         self.last_position = max(self.last_position, position)
+        if (names := (fixed[0], fixed[6], fixed[7], keys)) == self._last_names:
+            return
+        self._last_names = names
         self._used[b"contig", fixed[0]] = False
         self._used.update(((b"FILTER", name), False) for name in fixed[6].split(b";"))
         self._used.update(((b"FORMAT", name), True) for name in keys.split(b":"))

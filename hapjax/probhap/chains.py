@@ -85,12 +85,15 @@ def _run(clusters: Cluster, sum_x: bool, memory: int) -> tuple[Beliefs, float]:
 
     def chunk(start: int) -> Cluster:
         def rows(x: np.ndarray) -> np.ndarray:
-            more = [(0, max(0, start + size - count))] + [(0, 0)] * (x.ndim - 1)
-            return np.pad(x[start : start + size], more, constant_values=x.dtype == bool)
+            part = np.full((size, *x.shape[1:]), x.dtype == bool, x.dtype)
+            part[: count - start] = x[start : start + size]
+            return part
 
-        return jax.tree.map(rows, clusters)
+        return Cluster(*map(rows, clusters))
 
-    forward, backward = parallel.kernel(messages.forward), parallel.kernel(messages.backward)
+    forward, backward = (
+        parallel.on_one_core(parallel.kernel(x)) for x in (messages.forward, messages.backward)
+    )
     nothing = np.zeros(1 << width, np.float32)
     message, passes, total = (nothing, nothing), [], 0.0
     for start in range(0, count, size):

@@ -76,11 +76,9 @@ class _States(NamedTuple):
 def _states(width: int, cluster: Cluster) -> _States:
     y = jnp.arange(1 << width, dtype=jnp.int32)
     bits = (np.arange(1 << width) >> np.arange(width)[:, None] & 1).astype(np.float32)
-    outgoing = sum((y >> slot & 1) * cluster.onward[slot] for slot in range(width))
+    outgoing = _dot(cluster.onward[:width].astype(jnp.float32), bits).astype(jnp.int32)
     energy = _dot(cluster.weights[:, :width], 0.5 - bits)
-    return _States(
-        jnp.asarray(bits), y & (1 << cluster.inherited) - 1, jnp.asarray(outgoing), energy
-    )
+    return _States(jnp.asarray(bits), y & (1 << cluster.inherited) - 1, outgoing, energy)
 
 
 def _by_width(function: Any, cluster: Cluster, *operands: Any) -> Any:
@@ -101,7 +99,9 @@ def _advance(width: int, cluster: Cluster, sum_x: Array, messages: tuple[Array, 
     # Maxima need no variable held: their result is turned round afterwards.
     size = jnp.abs(energy)
     either = size + jnp.log1p(jnp.exp(-2 * size))
-    summed, maximised = sum(jnp.where(fixed, energy, either)), sum(jnp.where(sum_x, either, size))
+    ones = np.ones(len(energy), np.float32)
+    summed = _dot(ones, jnp.where(fixed, energy, either))
+    maximised = _dot(ones, jnp.where(sum_x, either, size))
     sums, best = (
         jnp.where(in_use, gather(message, incoming) + gain, LOG_ZERO)
         for message, gain in zip(messages, (summed, maximised), strict=True)

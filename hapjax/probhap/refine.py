@@ -9,14 +9,14 @@ from hapjax.fragments import LEAST_ERROR, Fragments
 from hapjax.probhap.model import Phasing, phase
 
 _PRIOR_CALLS = 20.0
-_TRAINING_CALLS = 30_000
+_TRAINING_CALLS = 16_000
 
 
 def recalibrate(fragments: Fragments, *, iterations: int = 3, max_coverage: int = 12) -> Fragments:
     """Learn by EM how often calls of each stated quality are wrong.
 
     Each whole Phred score gets its own rate, which is drawn towards the stated
-    error as if by 20 more calls. Training uses the first 30,000 calls or so.
+    error as if by 20 more calls. Training uses the first 16,000 calls or so.
     """
     checks.instance("fragments", fragments, Fragments)
     stated = fragments.error.clip(LEAST_ERROR, 0.5)

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,12 @@ from hapjax.io.fragment_files import read_fragments
 from hapjax.io.rewriting import Edit
 from hapjax.io.selection import choose_samples, listed, parse_region
 from hapjax.io.streams import PathLike, Source
-from hapjax.io.variants import VariantFile, describe
+from hapjax.io.variants import Chunk, VariantFile, describe
 from hapjax.panel.sites import Region, Sites, contig_key
 from hapjax.tasks.report import Account, log, progress
 from hapjax.tasks.study import Inputs
+
+_KEPT_CHUNKS = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,11 +52,11 @@ class _Unit:
 
 
 def _units(
-    file: VariantFile, columns: np.ndarray, region: Region | None
+    file: VariantFile, records: Iterable[Chunk], columns: np.ndarray, region: Region | None
 ) -> tuple[list[_Unit], int]:
     """The units, and the number of records in the file."""
     units, count = [], 0
-    for contig, chunks in itertools.groupby(file.chunks(polyploid=True), lambda x: x.sites.contig):
+    for contig, chunks in itertools.groupby(records, lambda x: x.sites.contig):
         parts: dict[int, list[tuple[Sites, np.ndarray, np.ndarray]]] = {c: [] for c in columns}
         for sites, alleles, _, _ in chunks:
             wanted = np.ones(len(sites), bool)
@@ -70,11 +72,11 @@ def _units(
                 parts[column].append((sites.take(rows), count + rows, calls[rows]))
             count += len(sites)
         for column, found in parts.items():
-            labels, records, calls = zip(*found, strict=True)
+            labels, numbers, calls = zip(*found, strict=True)
             unit = _Unit(
                 int(column),
                 Sites.concatenate(labels),
-                np.concatenate(records),
+                np.concatenate(numbers),
                 np.concatenate(calls),
             )
             units += [unit] if len(unit.sites) else []
@@ -184,13 +186,13 @@ def _edits(unit: _Unit) -> Iterator[tuple[int, Edit]]:
         yield record, Edit(unit.column, b"%d|%d" % (a, b), b"%d" % phase_set, b"%d" % quality)
 
 
-def _write_variants(file: VariantFile, units: list[_Unit], out: PathLike | None) -> None:
+def _write_variants(
+    file: VariantFile, records: Iterable[Chunk], units: list[_Unit], out: PathLike | None
+) -> None:
     rewriter, number = rewriting.Rewriter(file.header, [b"PS", b"PQ"]), 0
     with writer.VariantWriter(out) as result:
         with result.part() as stream:
-            for contig, chunks in itertools.groupby(
-                file.chunks(polyploid=True), lambda x: x.sites.contig
-            ):
+            for contig, chunks in itertools.groupby(records, lambda x: x.sites.contig):
                 edits: dict[int, dict[int, Edit]] = {}
                 new_sets = {}
                 for unit in (unit for unit in units if unit.sites.contig == contig):
@@ -322,7 +324,11 @@ def phase_reads(
             raise InputError(
                 f"a fragment or block file is of one sample; {file.name} needs --samples"
             )
-        units, n_records = _units(file, columns, parse_region(inputs.region))
+        # A small file is parsed only once.
+        chunks = file.chunks(polyploid=True)
+        kept = list(itertools.islice(chunks, most := _KEPT_CHUNKS // len(file.all_samples)))
+        region = parse_region(inputs.region)
+        units, n_records = _units(file, itertools.chain(kept, chunks), columns, region)
         if fragments is not None:
             _from_fragments(fragments, units, n_records)
         elif bam is not None:
@@ -338,7 +344,7 @@ def phase_reads(
                 bar.update(len(unit.sites))
         if not account.total("heterozygous", "phased"):
             log.warning("no site was phased; are the reads and the variants on one genome build?")
-        _write_variants(file, units, out)
+        _write_variants(file, kept if len(kept) < most else file.chunks(polyploid=True), units, out)
         if blocks is not None:
             _write_blocks(blocks, units)
         if tagged is not None:
