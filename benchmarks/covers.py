@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from benchmarks.measure import arguments, check, chosen, installed, report, run, timed
+from benchmarks.measure import arguments, best, check, chosen, installed, report, run, timed
 
 QUERIES = 2000
 
@@ -23,7 +23,7 @@ def durbin(program: str, alleles: Any, queries: Any) -> tuple[float, float, set[
             run(program, "-readMacs", f"{name}.macs", "-write", f"{name}.pbwt", cwd=folder)
         text = run(program, "-readMacs", "queries.macs", cwd=folder).seconds
         runs = [
-            run(program, "-read", "panel.pbwt", method, "queries.pbwt", cwd=folder)
+            best(3, program, "-read", "panel.pbwt", method, "queries.pbwt", cwd=folder)
             for method in ("-matchDynamic", "-matchIndexed")
         ]
     rows = (line.split() for line in runs[0].output.splitlines() if line.startswith("MATCH\t0\t"))
@@ -56,7 +56,7 @@ def main() -> None:
         }
         results = []
         for name, job in jobs.items():
-            timing = timed(job)
+            timing = timed(job, 9)
             results.append(timing.result)
             each = timing.seconds / queries.size * 1e9
             report(

@@ -78,9 +78,9 @@ def run(*command: Any, **settings: Any) -> Run:
     return Run(seconds, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024), done.stdout)
 
 
-def best(count: int, *command: Any) -> Run:
+def best(count: int, *command: Any, **settings: Any) -> Run:
     """The fastest of some runs."""
-    return min(run(*command) for _ in range(count))
+    return min(run(*command, **settings) for _ in range(count))
 
 
 def warm(*arguments: Any, count: int = 1) -> Run:

@@ -14,7 +14,7 @@ from hapjax.alleles import MISSING
 from hapjax.panel.pbwt import BACKWARDS, FORWARDS, PBWT, extract, take
 
 MAX_EXCLUDED = 8
-_LANES = 512
+_LANES = 1024
 _STEPS_A_ROUND = 16
 
 

@@ -17,11 +17,12 @@ from hapjax.panel.ordering import SPACING
 
 FORWARDS, BACKWARDS = 0, 1
 LANES = 2048
+_IN_BOUNDS = "promise_in_bounds"
 
 
 def take(table: Any, index: Array) -> Array:
     """`table[index]`, with none of the checks that would cost as much as the lookup."""
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return table.at[index].get(mode=_IN_BOUNDS, wrap_negative_indices=False)
 
 
 class Ranks(NamedTuple):
@@ -59,9 +60,12 @@ class Ranks(NamedTuple):
     def _cell(self, way: Any, row: Array, position: Array) -> tuple[Array, Array]:
         """The number of set bits before a position, and the bit there."""
         _, n_rows, n_words, _ = self.table.shape
-        cell = take(self.table.reshape(-1, 2), (way * n_rows + row) * n_words + (position >> 5))
-        word, bit = cell[..., 0], (position & 31).astype(jnp.uint32)
-        before = cell[..., 1] + lax.population_count(word & ((jnp.uint32(1) << bit) - 1))
+        index = 2 * ((way * n_rows + row) * n_words + (position >> 5))
+        # With the pair in the leading axis, what follows reads whole vectors.
+        pairs = lax.GatherDimensionNumbers((0,), (), (0,))
+        word, count = lax.gather(self.table.ravel(), index[..., None], pairs, (2,), mode=_IN_BOUNDS)
+        bit = (position & 31).astype(jnp.uint32)
+        before = count + lax.population_count(word & ((jnp.uint32(1) << bit) - 1))
         return before.astype(jnp.int32), ((word >> bit) & 1).astype(jnp.int32)
 
     def _at_least(self, way: Any, site: Array, allele: Array, position: Array) -> Array:
