@@ -15,7 +15,10 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 # Compiling takes most of the suite's time, and optimising gains little on small inputs.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+flags = "--xla_backend_optimization_level=1"
+if jax.__version_info__ < (0, 11):
+    flags += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", flags)
 
 settings.register_profile(
     "seeded",
