@@ -30,9 +30,11 @@ def main() -> None:
     options = arguments(__doc__, None, suite="benchmarks to run, with commas")
     rows_file, title = options.data / "results.jsonl", hardware()
     rows_file.write_text("")
+    failed = []
     for name in options.suite.split(",") if options.suite else SUITE:
         command = [sys.executable, "-m", f"benchmarks.{name}", *sys.argv[1:], "--json", rows_file]
-        subprocess.run(command, check=True)
+        if subprocess.run(command, check=False).returncode:
+            failed.append(name)
     rows = [json.loads(line) for line in rows_file.read_text().splitlines()]
     lines, bars = [f"# {title}", "", "| Case | Tool | Figures |", "|---|---|---|"], {}
     for row in rows:
@@ -50,6 +52,9 @@ def main() -> None:
     figure.suptitle(title)
     figure.savefig(options.data / "results.png")
     print(f"Wrote results.md and results.png in {options.data}")
+    if failed:
+        raise SystemExit(f"failed: {', '.join(failed)}")
 
 
-main()
+if __name__ == "__main__":
+    main()

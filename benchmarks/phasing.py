@@ -87,7 +87,7 @@ def small_cohort(options: argparse.Namespace) -> None:
     panel = common(options.real)[0].subset(sites=slice(100), haplotypes=slice(200))
     truth = panel.to_array().reshape(100, 100, 2).transpose(1, 0, 2)
     genotypes = np.sort(truth)
-    fitted = timed(lambda: hj.vmm.fit(genotypes))
+    fitted = timed(lambda: hj.vmm.fit(genotypes), 5)
     each = fitted.seconds / len(fitted.result.history)
     report(
         "phase 100 x 100",
@@ -125,12 +125,13 @@ def with_reads(case: Path, depth: int = 4, length: int = 15_000, error: float = 
 
 
 if __name__ == "__main__":
-    settings = arguments(__doc__, 2, only="real or sim")
+    settings = arguments(__doc__, 2, only="real, sim or sequence, with commas")
     for folder in cases.available(settings):
         if folder.name == "real":
             small_cohort(settings)
             with_reads(folder)
             measure(folder, "array", False)
         measure(folder, "array", True)
-        if folder.name == "real" and not (settings.quick or settings.only):
-            measure(folder, "truth", True)
+    wanted = settings.only or ("" if settings.quick else "sequence")
+    if settings.real and "sequence" in wanted:
+        measure(cases.real(settings), "truth", True)

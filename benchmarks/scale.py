@@ -1,16 +1,26 @@
 """Each command at ten times the sites, the panel and the targets, one at a time."""
 
+from pathlib import Path
+
 import numpy as np
 
 from benchmarks import cases
-from benchmarks.measure import arguments, report, warm
+from benchmarks.measure import HAPJAX, arguments, report, run, warm
 from hapjax import simulate
 from hapjax.io.maps import GeneticMap
 
 
+def write_fragments(path: Path, haplotypes: np.ndarray, length: int = 60, depth: int = 10) -> None:
+    """Reads of one sample's (sites, 2) haplotypes."""
+    with path.open("w") as file:
+        for number, start in enumerate(range(0, len(haplotypes) - length, length // depth)):
+            alleles = "".join(map(str, haplotypes[start : start + length, number % 2]))
+            print(1, f"read{number}", start + 1, alleles, file=file)
+
+
 def main() -> None:
-    options = arguments(__doc__, 2, only="commands, with commas")
-    base = np.array([2000, 50, 10] if options.quick else [10_000, 500, 50])
+    options = arguments(__doc__, 2, commands="only these, with commas")
+    base = np.array([2000, 50, 10] if options.quick else [25_000, 300, 200])
     for name, factors in {
         "base": (1, 1, 1),
         "sites": (10, 1, 1),
@@ -32,20 +42,27 @@ def main() -> None:
                 typed,
                 GeneticMap(ends, ends / 1e6),
             )
+            write_fragments(case / "fragments", pairs[:, 0])
         index, out = case / "panel.hjx", case / "out.vcf.gz"
         files = "--ref", index, "--target", case / "array.vcf.gz"
         commands = {
             "index": (case / "panel.vcf.gz", "-o", index),
-            **dict.fromkeys(
-                ("score", "paint", "surface", "thread", "fit"), (*files, "-o", case / "out")
-            ),
+            **dict.fromkeys(("score", "paint", "surface", "thread"), (*files, "-o", case / "out")),
+            "fit": (*files, "--steps", 5, "-o", case / "out"),
             "impute": (*files, "-o", out),
             "compare": ("--truth", case / "truth.vcf.gz", out),
             "phase": (*files[:3], case / "array.unphased.vcf.gz", "-o", out),
+            "phase-reads": (
+                *("--target", case / "truth.unphased.vcf.gz", "--samples", "T0"),
+                *("--fragments", case / "fragments", "-o", out),
+            ),
         }
         for command, words in commands.items():
-            if options.only is None or command in ("index", *options.only.split(",")):
-                done = warm(command, *words)
+            if command == "phase-reads" and name == "panel":
+                continue
+            if options.commands is None or command in ("index", *options.commands.split(",")):
+                compiles = command not in ("index", "compare")
+                done = warm(command, *words) if compiles else run(*HAPJAX, command, *words)
                 report(f"scale, {command}", name, seconds=done.seconds, gigabytes=done.gigabytes)
 
 

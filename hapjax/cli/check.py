@@ -11,7 +11,7 @@ from hapjax.cli import options
 @options.inputs
 @options.running(computes=False)
 def command(**settings: Any) -> None:
-    """Read the inputs and account for their sites, computing nothing."""
+    """Account for the inputs' sites, computing nothing."""
     from hapjax.tasks import study
 
     study.check(study.Inputs(**settings))

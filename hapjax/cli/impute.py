@@ -19,7 +19,7 @@ from hapjax.cli import options
 @options.stacked(options.min_support, options.smooth)
 @options.running(seeded=True, distributed=True)
 def command(**settings: Any) -> None:
-    """Impute dosages at every panel site, phasing the targets if need be."""
+    """Impute dosages at every panel site. Unphased targets are phased first."""
     from hapjax.tasks.imputation import impute_files
 
     impute_files(**settings)

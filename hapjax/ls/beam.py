@@ -134,10 +134,10 @@ def _step(
     low, high, mass = _emit(templates, site, beam, alleles, own)
     likelihood = _stored(site, sum(mass[:, slot] for slot in range(SLOTS)))
     weights, choices = [], []
-    for option, (first, second) in enumerate(OPTIONS[:n_options].tolist()):
+    for number, (first, second) in enumerate(OPTIONS[:n_options].tolist()):
         other = jnp.where(kind == HOMOZYGOUS, likelihood[0, 1], likelihood[second, 1])
-        weights.append(jnp.where(option < n_open, beam.weight * likelihood[first, 0] * other, 0))
-        choices.append((beam.choices << bits | option & (1 << bits) - 1) & (1 << MEMORY) - 1)
+        weights.append(jnp.where(number < n_open, beam.weight * likelihood[first, 0] * other, 0))
+        choices.append((beam.choices << bits | number & (1 << bits) - 1) & (1 << MEMORY) - 1)
     weight, history = _stored(site, (jnp.concatenate(weights), jnp.concatenate(choices)))
     chosen, weight, place, share = _select(site, weight, history)
 

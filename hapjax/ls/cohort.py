@@ -57,10 +57,8 @@ class Cohort:
         sets = np.where(self.heterozygous, sets, 0)
         self.roles, self.nested = _roles(sets)
         self.n_alleles = 1 + np.maximum(calls.max(axis=(0, 2)), reference.max(axis=1, initial=1))
-        counts = sum(
-            _counts(x, self.n_alleles.max())
-            for x in (reference, calls.swapaxes(0, 1).reshape(len(reference), -1))
-        )
+        cohort, width = calls.swapaxes(0, 1).reshape(len(reference), -1), self.n_alleles.max()
+        counts = _counts(reference, width) + _counts(cohort, width)
         commonest, next_commonest = np.argsort(-counts, kind="stable")[:, :2].T.astype(np.int8)
         first = np.where(self.missing == 2, commonest, calls.max(axis=2))
         second = np.where(first == commonest, next_commonest, commonest)
