@@ -97,7 +97,9 @@ def map_tiles(
     elif is_traced(shared, batch):
         result = _traced(kernel, shared, flat, count, tile)
     else:
-        tile = min(tile, bucket(-(-count // devices.count())))
+        if jax.default_backend() != "cpu":
+            # A CPU's tiles are small already, and their width can change a sum's last digit.
+            tile = min(tile, bucket(-(-count // devices.count())))
         workers = min(resources.threads(), max(1, memory() // (tile * item_bytes)))
         result = _eager(kernel, shared, flat, count, tile, workers)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), result)
