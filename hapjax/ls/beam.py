@@ -9,13 +9,12 @@ a pass back through it gives each choice's posterior.
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from hapjax.ls import intervals
-from hapjax.panel.pbwt import FORWARDS, Ranks, take
+from hapjax.panel.pbwt import FORWARDS, Ranks, stored, take
 
 WIDTH = 16
 SLOTS = 8
@@ -58,16 +57,6 @@ class _Beam(NamedTuple):
     own: Array
 
 
-def _stored(site: Array, values: Any) -> Any:
-    """`values`, computed once and kept, by way of a loop that never runs.
-
-    XLA on a CPU would otherwise compute them again inside each gather, an element at a time.
-    """
-    if jax.default_backend() != "cpu":
-        return values
-    return lax.while_loop(lambda _: site < 0, lambda x: jax.tree.map(lambda y: y + y, x), values)
-
-
 def _emit(
     templates: Templates, site: Array, beam: _Beam, alleles: Array, own: Array
 ) -> tuple[Array, Array, Array]:
@@ -77,15 +66,15 @@ def _emit(
     candidate, or, if it has neither, starts again with all templates.
     """
     ranks, wanted = templates.ranks, alleles[:, None, None, None]
-    low, high = _stored(site, [ranks.move(FORWARDS, site, wanted, x[None])[0] for x in beam[:2]])
+    low, high = stored(site, [ranks.move(FORWARDS, site, wanted, x[None])[0] for x in beam[:2]])
     before = intervals.sizes(beam.low, beam.high, beam.own)
-    before, after = _stored(site, (before, intervals.sizes(low, high, own)))
+    before, after = stored(site, (before, intervals.sizes(low, high, own)))
     low, high = (
         jnp.where(after > 0, x, jnp.where(after[::-1] > 0, x[::-1], whole))
         for x, whole in ((low, 0), (high, ranks.offsets[0, -1]))
     )
     kept = jnp.where(after > 0, intervals.ratio(after, before[None]), templates.mismatch[site])
-    return _stored(site, (low, high, beam.mass[None] * kept))
+    return stored(site, (low, high, beam.mass[None] * kept))
 
 
 def _rows(table: Array, rows: Array) -> Array:
@@ -111,13 +100,13 @@ def _select(site: Array, weight: Array, choices: Array) -> tuple[Array, Array, A
     same = [choices == row[None] for row in choices]
     total = sum(jnp.where(x, y[None], 0) for x, y in zip(same, weight, strict=True))
     keys = (jnp.where(x, y[None], 0) for x, y in zip(same, _ordered(weight), strict=True))
-    total, leader = _stored(site, (total, functools.reduce(jnp.maximum, keys) & (len(weight) - 1)))
+    total, leader = stored(site, (total, functools.reduce(jnp.maximum, keys) & (len(weight) - 1)))
     rows = lax.broadcasted_iota(jnp.int32, weight.shape, 0)
     merged = jnp.where(leader == rows, total, 0)
-    merged, order = _stored(site, (merged, _ordered(merged)))
-    rank = _stored(site, sum((row[None] > order).astype(jnp.int32) for row in order))
+    merged, order = stored(site, (merged, _ordered(merged)))
+    rank = stored(site, sum((row[None] > order).astype(jnp.int32) for row in order))
     places = jnp.arange(WIDTH, dtype=jnp.int32)[:, None]
-    chosen = _stored(site, sum(jnp.where(x[None] == places, i, 0) for i, x in enumerate(rank)))
+    chosen = stored(site, sum(jnp.where(x[None] == places, i, 0) for i, x in enumerate(rank)))
     place = _rows(rank, leader)
     share = jnp.where((place < WIDTH) & (weight > 0), weight / total, 0)
     return chosen, _rows(merged, chosen), jnp.minimum(place, WIDTH - 1), share
@@ -128,17 +117,17 @@ def _step(
 ) -> tuple[_Beam, Array, Array]:
     own, kind = intervals.moved(templates.ranks, site, beam.own), kind[None].astype(jnp.int32)
     bits, n_open = (take(jnp.asarray(x), kind) for x in (_BITS_REMEMBERED, _OPTIONS_OPEN))
-    own, alleles, kind, bits, n_open = _stored(
+    own, alleles, kind, bits, n_open = stored(
         site, (own, alleles.astype(jnp.int32), kind, bits, n_open)
     )
     low, high, mass = _emit(templates, site, beam, alleles, own)
-    likelihood = _stored(site, sum(mass[:, slot] for slot in range(SLOTS)))
+    likelihood = stored(site, sum(mass[:, slot] for slot in range(SLOTS)))
     weights, choices = [], []
     for number, (first, second) in enumerate(OPTIONS[:n_options].tolist()):
         other = jnp.where(kind == HOMOZYGOUS, likelihood[0, 1], likelihood[second, 1])
         weights.append(jnp.where(number < n_open, beam.weight * likelihood[first, 0] * other, 0))
         choices.append((beam.choices << bits | number & (1 << bits) - 1) & (1 << MEMORY) - 1)
-    weight, history = _stored(site, (jnp.concatenate(weights), jnp.concatenate(choices)))
+    weight, history = stored(site, (jnp.concatenate(weights), jnp.concatenate(choices)))
     chosen, weight, place, share = _select(site, weight, history)
 
     option, parent = chosen[None] // WIDTH, chosen[None] % WIDTH
@@ -148,11 +137,11 @@ def _step(
     allele = jnp.where(kind[None] == HOMOZYGOUS, 0, allele)
     rate = templates.switch[site]
     stays = (1 - rate) / _rows(likelihood, (allele * 2 + side) * WIDTH + parent)
-    source, stays = _stored(site, ((allele * SLOTS * 2 + side) * WIDTH + parent, stays))
+    source, stays = stored(site, ((allele * SLOTS * 2 + side) * WIDTH + parent, stays))
     slots = jnp.arange(SLOTS, dtype=jnp.int32)[:, None, None, None]
-    source = _stored(site, source[None] + slots * 2 * WIDTH)
-    low, high, mass = _stored(site, [_rows(x, source) for x in (low, high, mass)])
-    pair = _stored(site, intervals.closest_pair(low, high, mass))
+    source = stored(site, source[None] + slots * 2 * WIDTH)
+    low, high, mass = stored(site, [_rows(x, source) for x in (low, high, mass)])
+    pair = stored(site, intervals.closest_pair(low, high, mass))
     low, high, mass = intervals.merged(pair, 0.5, mass, low, high)
     is_new = slots == SLOTS - 1
     after = _Beam(

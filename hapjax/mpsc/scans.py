@@ -16,6 +16,7 @@ from hapjax.panel.pbwt import BACKWARDS, FORWARDS, PBWT, extract, take
 MAX_EXCLUDED = 8
 _LANES = 1024
 _STEPS_A_ROUND = 16
+_GROUP = 32
 
 
 class Found(NamedTuple):
@@ -90,20 +91,16 @@ def greedy(
     agreement = _agreement(pbwt, queries, exclude)
     everyone, backwards = _everyone(pbwt, n, agreement), way == BACKWARDS
 
-    def close(found: Found, now: _Interval, origin: Array, edge: Array, done: Array) -> Found:
-        span = (edge, origin) if backwards else (origin, edge)
-        rank = now.rank if backwards else now.low
-        return _record(
-            found,
-            jnp.arange(n, dtype=jnp.int32),
-            done & (origin != edge),
-            *span,
-            rank,
-            now.high - now.low,
-        )
+    length, lanes = min(_GROUP, n_sites), jnp.arange(n, dtype=jnp.int32)
 
-    def step(carry: Any, column: Any) -> tuple[Any, None]:
-        (found, now, origin), (site, allele, agrees) = carry, column
+    def close(found: Found, done: Array, edge: Array, origin: Array, *interval: Array) -> Found:
+        span = (edge, origin) if backwards else (origin, edge)
+        return _record(found, lanes, done & (origin != edge), *span, *interval)
+
+    def state(now: _Interval, origin: Array) -> list[Array]:
+        return [origin, now.rank if backwards else now.low, now.high - now.low]
+
+    def step(site: Array, allele: Array, agrees: Any, now: _Interval, origin: Array) -> Any:
         allele, edge = allele.astype(jnp.int32), site + int(backwards)
         longer = _extend(pbwt, way, site, allele, agrees, now)
         holds = _holds(longer, allele, support)
@@ -118,18 +115,47 @@ def greedy(
             jnp.where(is_gap, site + int(not backwards), edge),
             _choose(is_gap, everyone, alone),
         )
-        found = close(found, now, origin, edge, ~holds)
         origin, now = _choose(holds, (origin, longer), restart)
-        return (found, now if backwards else now._replace(rank=everyone.rank), origin), None
+        return now if backwards else now._replace(rank=everyone.rank), origin, ~holds
 
-    columns = (
-        jnp.arange(n_sites, dtype=jnp.int32),
-        *jax.tree.map(jnp.transpose, (queries, agreement)),
-    )
+    def group(number: Array, carry: Any) -> Any:
+        """Matches end seldom, so a group of sites only marks where, and records them afterwards."""
+        found, now, origin, states = carry
+        passed = number * length
+        low = (n_sites - passed - length if backwards else passed).clip(0, n_sites - length)
+        columns = jax.tree.map(
+            lambda x: lax.dynamic_slice_in_dim(x, low, length, 1).T, (queries, agreement)
+        )
+
+        def site_of(i: Array) -> Array:
+            return n_sites - 1 - passed - i if backwards else passed + i
+
+        def mark(i: Array, loop: Any) -> Any:
+            now, origin, states, ends = loop
+            states = [x.at[i].set(y) for x, y in zip(states, state(now, origin), strict=True)]
+            allele, agrees = jax.tree.map(lambda x: x[site_of(i) - low], columns)
+            now, origin, ended = step(site_of(i), allele, agrees, now, origin)
+            return now, origin, states, ends | ended.astype(jnp.int32) << i
+
+        start = now, origin, states, jnp.zeros(n, jnp.int32)
+        stop = jnp.minimum(length, n_sites - passed)
+        now, origin, states, ends = lax.fori_loop(jnp.int32(0), stop, mark, start)
+
+        def record(loop: tuple[Found, Array]) -> tuple[Found, Array]:
+            found, ends = loop
+            i = jnp.minimum(lax.population_count(~ends & (ends - 1)), length - 1)
+            values = (take(x.ravel(), i * n + lanes) for x in states)
+            return close(found, ends != 0, site_of(i) + int(backwards), *values), ends & (ends - 1)
+
+        found = lax.while_loop(lambda loop: loop[1].any(), record, (found, ends))[0]
+        return found, now, origin, states
+
     first, last = (n_sites, 0) if backwards else (0, n_sites)
-    start = _empty(n, capacity), everyone, jnp.full(n, first, jnp.int32)
-    (found, now, origin), _ = lax.scan(step, start, columns, reverse=backwards)
-    rows, size = close(found, now, origin, jnp.int32(last), jnp.ones(n, bool))
+    states = [jnp.zeros((length, n), jnp.int32)] * 3
+    start = _empty(n, capacity), everyone, jnp.full(n, first, jnp.int32), states
+    n_groups = jnp.int32(-(-n_sites // length))
+    found, now, origin, _ = lax.fori_loop(jnp.int32(0), n_groups, group, start)
+    rows, size = close(found, jnp.ones(n, bool), jnp.int32(last), *state(now, origin))
     if backwards:
         slots = (
             jnp.minimum(size, capacity)[:, None] - 1 - jnp.arange(capacity, dtype=jnp.int32)[None]

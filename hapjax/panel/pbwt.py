@@ -25,6 +25,16 @@ def take(table: Any, index: Array) -> Array:
     return table.at[index].get(mode=_IN_BOUNDS, wrap_negative_indices=False)
 
 
+def stored(site: Array, values: Any) -> Any:
+    """`values`, computed once and kept, by way of a loop that never runs.
+
+    XLA on a CPU would otherwise compute them again inside each gather, an element at a time.
+    """
+    if jax.default_backend() != "cpu":
+        return values
+    return lax.while_loop(lambda _: site < 0, lambda x: jax.tree.map(lambda y: y + y, x), values)
+
+
 class Ranks(NamedTuple):
     """Bit-packed columns that move a position from one site's order to the next one's.
 
