@@ -47,8 +47,8 @@ def main() -> None:
     figure = Figure(figsize=(15, 1 + 1.9 * n_rows), layout="constrained")
     for number, ((case, unit), values) in enumerate(bars.items(), 1):
         axes = figure.add_subplot(n_rows, 3, number)
-        axes.bar_label(axes.barh(list(values), list(values.values()), log=True), fmt="%.3g")
-        axes.set(title=case, xlabel=unit.replace("_", " "))
+        axes.bar_label(axes.barh(list(values), list(values.values())), fmt="%.3g")
+        axes.set(title=case, xlabel=unit.replace("_", " "), xmargin=0.25)
     figure.suptitle(title)
     figure.savefig(options.data / "results.png")
     print(f"Wrote results.md and results.png in {options.data}")
