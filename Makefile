@@ -10,10 +10,11 @@ demo: $(VENV)/.installed
 test: $(VENV)/.developing
 	$(BIN)/pytest -q -n auto --dist worksteal
 
+# mypy's type for a mixed tuple can depend on the hash seed.
 lint: $(VENV)/.developing
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy hapjax
+	PYTHONHASHSEED=0 $(BIN)/mypy hapjax
 	$(BIN)/lint-imports
 
 # The wheel's own files, run away from the checkout.

@@ -158,7 +158,8 @@ def _filter(plan: Plan, queries: Array, exclude: Array, rates: Array, seeds: Arr
         pair = intervals.closest_pair(now.low, now.high, mass, sooner / 10)
         *tables, mass = intervals.merged(pair, draw, mass, *now[:3])
         is_new = jnp.arange(SLOTS)[:, None] == SLOTS - 1
-        pairs = zip([*tables, mass * (1 - rate)], (0, n, site + 1, rate), strict=True)
+        fresh: list[Array | int] = [0, n, site + 1, rate]
+        pairs = zip([*tables, mass * (1 - rate)], fresh, strict=True)
         return _Slots._make(
             [*(jnp.where(is_new, new, table) for table, new in pairs), now.excluded]
         )
