@@ -153,6 +153,8 @@ class Reads:
             key = alignment.query_name, group, *sorted(mates)
         elif alignment.is_supplementary or alignment.has_tag("SA"):
             key = alignment.query_name, group
+        if alignment.query_name == "*":
+            key = None
         read, end = self._molecules.get(key, (-1, 0)) if key else (-1, 0)
         if read < 0 or abs(start - end) > _LONGEST_JOIN:
             read, self.n_reads = self.n_reads, self.n_reads + 1
