@@ -9,7 +9,7 @@ import numpy as np
 
 from hapjax import resources
 from hapjax.alleles import ABSENT, MAX_ALLELES
-from hapjax.errors import InputError
+from hapjax.errors import InputError, as_input_error
 from hapjax.io.records import Record, encode
 from hapjax.io.streams import Source
 from hapjax.panel.sites import Region
@@ -49,16 +49,11 @@ class ZarrRecords:
         if not all(name.isprintable() for name in self._contigs):
             raise InputError(f"{self.name} has a contig whose name holds a control character")
 
-    @contextlib.contextmanager
-    def _reading(self) -> Iterator[None]:
-        try:
-            yield
-        except InputError:
-            raise
-        except (LookupError, ValueError, TypeError, RuntimeError, OSError) as error:
-            raise InputError(
-                f"{self.name} is damaged, or is no VCF Zarr store: {error!r}"
-            ) from None
+    def _reading(self) -> contextlib.AbstractContextManager[None]:
+        return as_input_error(
+            (LookupError, ValueError, TypeError, RuntimeError, OSError),
+            lambda error: f"{self.name} is damaged, or is no VCF Zarr store: {error!r}",
+        )
 
     def records(self, region: Region | None) -> Iterator[Record]:
         """Every record, or at least those of the region."""

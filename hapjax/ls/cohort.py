@@ -90,7 +90,7 @@ class Cohort:
         """Convert, in place, posteriors that are relative to the anchor that follows."""
         between = np.where(self.last_anchors, posterior[..., 1], 0)
         between = np.take_along_axis(between, _last(self.last_anchors), axis=1)
-        between *= (self.roles <= _OPENS) & self.last_anchors.cumsum(1, np.int32).astype(bool)
+        between *= self.roles <= _OPENS
         between[:, 0] = 0
         posterior[self.last_anchors, :2] = 1, 0
         moves = between * (posterior[..., 0] - posterior[..., 1])

@@ -235,7 +235,7 @@ def _nearest(count: int, shared: tuple[PBWT, Array], queries: Array) -> tuple[Ar
     n, n_sites = pbwt.n_haplotypes, pbwt.n_sites
     major = jnp.diff(pbwt.ranks.offsets).argmax(1).astype(jnp.int8)
     queries = jnp.where(queries == MISSING, major[None], queries)
-    position = insertions(pbwt.ranks, FORWARDS, queries, pbwt.spacing)[sample][:, None]
+    position = insertions(pbwt.ranks, queries, pbwt.spacing)[sample][:, None]
     prefix, divergence = pbwt.prefix[sample], pbwt.divergence[sample]
     sites, steps = (jnp.arange(size, dtype=jnp.int32)[None] for size in (n_sites, count))
     sides = []

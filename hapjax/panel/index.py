@@ -7,7 +7,7 @@ import math
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -15,7 +15,7 @@ import numpy as np
 
 from hapjax import resources
 from hapjax.alleles import MAX_ALLELES
-from hapjax.errors import InputError
+from hapjax.errors import InputError, as_input_error
 from hapjax.panel import ordering
 from hapjax.panel.blocks import MAX_CHILDREN, MAX_LEAF_SITES, Blocks, concatenate, from_lengths
 from hapjax.panel.sites import MAX_POSITION, Sites, contig_key
@@ -144,19 +144,15 @@ class Index:
     def close(self) -> None:
         self._zip.close()
 
-    @contextlib.contextmanager
-    def _reading(self) -> Iterator[None]:
-        try:
-            yield
-        except InputError:
-            raise
-        except (
+    def _reading(self) -> contextlib.AbstractContextManager[None]:
+        kinds = (
             *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, OverflowError),
             *(LookupError, TypeError, ValueError, AttributeError, SyntaxError, tokenize.TokenError),
-        ) as error:
-            raise InputError(
-                f"{self.name} is a damaged or cut-short index ({error}); run hapjax index again"
-            ) from None
+        )
+        return as_input_error(
+            kinds,
+            lambda x: f"{self.name} is a damaged or cut-short index ({x}); run hapjax index again",
+        )
 
     def _bytes(self, member: str) -> bytes:
         size = self._zip.getinfo(member).file_size

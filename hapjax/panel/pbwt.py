@@ -193,27 +193,29 @@ def extract(pbwt: PBWT, index: Array) -> Array:
     return lax.scan(step, index, jnp.arange(pbwt.n_sites, dtype=jnp.int32))[1].T
 
 
-def insertions(ranks: Ranks, way: int, queries: Array, spacing: int) -> Array:
-    """(samples, n): where each of (n, sites) queries sorts, at each sampled site.
+def insertions(ranks: Ranks, queries: Array, spacing: int) -> Array:
+    """(samples, n): where each of (n, sites) queries sorts forwards, at each sampled site.
 
     A missing allele is taken from the haplotype next to the query.
     """
     n, n_sites = queries.shape
     groups = -(-n_sites // spacing)
     sites = jnp.arange(groups * spacing, dtype=jnp.int32).reshape(groups, spacing)
-    columns, backwards = queries.T, way == BACKWARDS
+    columns = queries.T
 
     def step(position: Array, site: Array) -> tuple[Array, None]:
         here = jnp.minimum(site, n_sites - 1)
         allele = columns[here].astype(jnp.int32)
-        beside = ranks.follow(way, here, jnp.minimum(position, ranks.offsets[0, -1] - 1))[0]
-        moved = ranks.move(way, here, jnp.where(allele == MISSING, beside, allele), position)[0]
+        beside = ranks.follow(FORWARDS, here, jnp.minimum(position, ranks.offsets[0, -1] - 1))[0]
+        moved = ranks.move(FORWARDS, here, jnp.where(allele == MISSING, beside, allele), position)[
+            0
+        ]
         return jnp.where(site < n_sites, moved, position), None
 
     def group(position: Array, sites: Array) -> tuple[Array, Array]:
-        position = lax.scan(step, position, sites, reverse=backwards)[0]
+        position = lax.scan(step, position, sites)[0]
         return position, position
 
     start = jnp.zeros((1, n), jnp.int32)
-    found = lax.scan(group, start[0], sites, reverse=backwards)[1]
-    return jnp.concatenate([found, start] if backwards else [start, found])
+    found = lax.scan(group, start[0], sites)[1]
+    return jnp.concatenate([start, found])
