@@ -19,8 +19,8 @@ from benchmarks.measure import (
     timed,
 )
 from benchmarks.panels import calls, common
-from hapjax.ls.phasing import default_params
 from hapjax.metrics import phase_errors
+from hapjax.phasing.sweeps import default_params
 
 
 def measure(case: Path, target: str, with_panel: bool) -> None:

@@ -22,8 +22,8 @@ from benchmarks.measure import (
     timed,
     warm,
 )
-from hapjax.fragments import log_odds
 from hapjax.io.fragment_files import read_fragments
+from hapjax.probhap.fragments import log_odds
 
 
 def as_bam(fragments: Path, variants: Path, out: Path) -> Path:

@@ -6,20 +6,22 @@ Names load on first use, so that the command line starts without importing JAX.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from hapjax.alleles import MISSING
-from hapjax.errors import InputError
-from hapjax.resources import limits
+from hapjax.core.alleles import MISSING
+from hapjax.core.errors import InputError
+from hapjax.core.limits import limits
+from hapjax.core.version import VERSION
 
 if TYPE_CHECKING:
     from hapjax import ls, mpsc, probhap, surface, vmm
-    from hapjax.fragments import Fragments
     from hapjax.imputation.arrays import impute
     from hapjax.panel.core import Panel
     from hapjax.panel.pbwt import PBWT
-    from hapjax.tasks.imputation import impute_files
-    from hapjax.tasks.panels import read_panel, read_pbwt, write_index
+    from hapjax.probhap.fragments import Fragments
+    from hapjax.study.panels import read_panel, read_pbwt
+    from hapjax.workflows.impute.run import impute_files
+    from hapjax.workflows.index import write_index
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 __all__ = [
     "MISSING",
@@ -41,14 +43,14 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Fragments": "fragments",
+    "Fragments": "probhap.fragments",
     "PBWT": "panel.pbwt",
     "Panel": "panel.core",
     "impute": "imputation.arrays",
-    "impute_files": "tasks.imputation",
-    "read_pbwt": "tasks.panels",
-    "read_panel": "tasks.panels",
-    "write_index": "tasks.panels",
+    "impute_files": "workflows.impute.run",
+    "read_pbwt": "study.panels",
+    "read_panel": "study.panels",
+    "write_index": "workflows.index",
 }
 
 

@@ -30,6 +30,13 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(params=["cpu", "gpu"])
+def schedule(request):
+    """Run a test under each schedule. The GPU's program runs on the CPU."""
+    with hj.limits(schedule=request.param):
+        yield request.param
+
+
 def _folder(variable):
     path = os.environ.get(variable)
     if not path or not Path(path).is_dir():

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import hapjax as hj
-from hapjax import parallel
+from hapjax.core import tiles
 from hapjax.imputation.sampled import SampledModel
 from tests.cases import as_genotypes, related
 
@@ -49,7 +49,7 @@ def everything():
 
 
 def test_every_kernel_lowers_for_cuda(monkeypatch):
-    compile_kernel, modules = parallel.kernel, {}
+    compile_kernel, modules = tiles.kernel, {}
 
     def exporting(function, *static):
         def lowered(*arguments):
@@ -64,7 +64,7 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
 
         return lowered
 
-    monkeypatch.setattr(parallel, "kernel", exporting)
+    monkeypatch.setattr(tiles, "kernel", exporting)
     for job in everything():
         with hj.limits(threads=1):
             job()

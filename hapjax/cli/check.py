@@ -12,6 +12,7 @@ from hapjax.cli import options
 @options.running(computes=False)
 def command(**settings: Any) -> None:
     """Account for the inputs' sites, computing nothing."""
-    from hapjax.tasks import study
+    from hapjax.study.inputs import Inputs
+    from hapjax.workflows.check import check
 
-    study.check(study.Inputs(**settings))
+    check(Inputs(**settings))

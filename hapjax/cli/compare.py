@@ -16,6 +16,6 @@ from hapjax.cli import options
 @options.running(computes=False)
 def command(**settings: Any) -> None:
     """Measure an imputed or phased file against the truth."""
-    from hapjax.tasks.comparison import compare
+    from hapjax.workflows.compare import compare
 
     compare(**settings)

@@ -12,6 +12,6 @@ from hapjax.cli import options
 @options.running(seeded=True)
 def command(folder: str | None, seed: int) -> None:
     """Impute data that it simulates, and score the result."""
-    from hapjax.tasks.demo import demo
+    from hapjax.workflows.demo import demo
 
     demo(folder, seed)

@@ -19,7 +19,8 @@ from hapjax.cli import options
 @options.running(seeded=True)
 def command(target: str | None, **settings: Any) -> None:
     """Learn the switch and mismatch rates by gradient."""
-    from hapjax.tasks import fitting, study
+    from hapjax.study.inputs import Inputs
+    from hapjax.workflows import fit
 
-    inputs = options.gather(study.Inputs, settings, target=target or "")
-    fitting.fit(inputs, has_target=target is not None, **settings)
+    inputs = options.gather(Inputs, settings, target=target or "")
+    fit.fit(inputs, has_target=target is not None, **settings)

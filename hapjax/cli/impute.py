@@ -20,6 +20,6 @@ from hapjax.cli import options
 @options.running(seeded=True, distributed=True)
 def command(**settings: Any) -> None:
     """Impute dosages at every panel site. Unphased targets are phased first."""
-    from hapjax.tasks.imputation import impute_files
+    from hapjax.workflows.impute.run import impute_files
 
     impute_files(**settings)

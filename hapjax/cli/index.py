@@ -15,6 +15,6 @@ from hapjax.cli import options
 @options.running(computes=False)
 def command(panel: str, out: str, **settings: Any) -> None:
     """Prepare a phased VCF or BCF panel once, for fast loading."""
-    from hapjax.tasks.panels import write_index
+    from hapjax.workflows.index import write_index
 
     write_index(panel, out, **settings)

@@ -8,7 +8,6 @@ from typing import Any, NoReturn
 
 import click
 
-import hapjax
 from hapjax.cli import (
     check,
     compare,
@@ -23,7 +22,8 @@ from hapjax.cli import (
     surface,
     thread,
 )
-from hapjax.errors import InputError
+from hapjax.core.errors import InputError
+from hapjax.core.version import VERSION
 
 
 class _Commands(click.Group):
@@ -53,7 +53,7 @@ def _shown(message: str) -> str:
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(hapjax.__version__, prog_name="hapjax")
+@click.version_option(VERSION, prog_name="hapjax")
 def cli() -> None:
     """Haplotype models in JAX. Try 'hapjax demo' first."""
 

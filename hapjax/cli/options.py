@@ -8,8 +8,8 @@ from typing import Any
 
 import click
 
-from hapjax import resources
 from hapjax.cli import runtime
+from hapjax.core.limits import limits
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -128,7 +128,7 @@ def running(*, seeded: bool = False, computes: bool = True, distributed: bool = 
             if computes or device is not None:
                 runtime.start_jax(device, cluster)
             with (
-                resources.limits(threads=threads, memory=size),
+                limits(threads=threads, memory=size),
                 runtime.shared_job(cluster, options),
             ):
                 command(**options)

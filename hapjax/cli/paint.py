@@ -13,8 +13,10 @@ from hapjax.cli import options
 @options.running(distributed=True)
 def command(**settings: Any) -> None:
     """Write the panel segments that each haplotype copies."""
-    from hapjax.tasks import copying, queries, study
+    from hapjax.study import queries
+    from hapjax.study.inputs import Inputs
+    from hapjax.workflows.paint import paint
 
     rates = queries.Rates.of(*map(settings.pop, ("params", "ne", "switch", "mismatch")))
-    inputs = options.gather(study.Inputs, settings)
-    copying.paint(inputs, rates=rates, **settings)
+    inputs = options.gather(Inputs, settings)
+    paint(inputs, rates=rates, **settings)

@@ -29,6 +29,7 @@ from hapjax.cli import options
 @options.running(seeded=True)
 def command(**settings: Any) -> None:
     """Phase genotypes statistically, and fill missing calls."""
-    from hapjax.tasks import phasing, study
+    from hapjax.study.inputs import Inputs
+    from hapjax.workflows.phase import phase_files
 
-    phasing.phase_files(options.gather(study.Inputs, settings), **settings)
+    phase_files(options.gather(Inputs, settings), **settings)

@@ -54,7 +54,8 @@ def _score(name: str, default: float, help: str) -> options.Decorator:
 @options.running()
 def command(**settings: Any) -> None:
     """Phase each sample from its own reads."""
-    from hapjax.tasks import reads, study
+    from hapjax.study.inputs import Inputs
+    from hapjax.workflows.phase_reads import run
 
-    inputs = options.gather(study.Inputs, settings, ref=None)
-    reads.phase_reads(inputs, method=options.gather(reads.Method, settings), **settings)
+    inputs = options.gather(Inputs, settings, ref=None)
+    run.phase_reads(inputs, method=options.gather(run.Method, settings), **settings)

@@ -10,8 +10,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from hapjax import resources
-from hapjax.errors import InputError
+from hapjax.core import resources
+from hapjax.core.errors import InputError
+from hapjax.core.limits import limits
 
 _TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8
 _HEARTBEAT_SECONDS = 60
@@ -90,14 +91,14 @@ def shared_job(cluster: Cluster, options: dict[str, Any]) -> Iterator[None]:
         return
     import jax
 
-    from hapjax import devices
+    from hapjax.core import devices
 
     if jax.process_index():
         logging.getLogger("hapjax").setLevel(logging.ERROR)
         options.update(dict.fromkeys(_SIDE_OUTPUTS & options.keys()), out=os.devnull)
     try:
         memory = devices.agreed(resources.memory() >> 20) << 20
-        with resources.limits(threads=devices.agreed(resources.threads()), memory=memory):
+        with limits(threads=devices.agreed(resources.threads()), memory=memory):
             yield
     except Exception as error:
         # An orderly exit would wait for processes that may never come.

@@ -12,8 +12,10 @@ from hapjax.cli import options
 @options.running(distributed=True)
 def command(**settings: Any) -> None:
     """Write the Li-Stephens log-likelihood of each haplotype."""
-    from hapjax.tasks import copying, queries, study
+    from hapjax.study import queries
+    from hapjax.study.inputs import Inputs
+    from hapjax.workflows.score import score
 
     rates = queries.Rates.of(*map(settings.pop, ("params", "ne", "switch", "mismatch")))
-    inputs = options.gather(study.Inputs, settings)
-    copying.score(inputs, rates=rates, **settings)
+    inputs = options.gather(Inputs, settings)
+    score(inputs, rates=rates, **settings)

@@ -15,6 +15,7 @@ from hapjax.cli import options
 @options.running(distributed=True)
 def command(**settings: Any) -> None:
     """Write every optimal count of switches and mismatches."""
-    from hapjax.tasks import study, surfaces
+    from hapjax.study.inputs import Inputs
+    from hapjax.workflows import surface
 
-    surfaces.surfaces(options.gather(study.Inputs, settings), **settings)
+    surface.surfaces(options.gather(Inputs, settings), **settings)

@@ -18,6 +18,7 @@ from hapjax.cli import options
 @options.running(distributed=True)
 def command(**settings: Any) -> None:
     """Cover each haplotype with the fewest exact panel matches."""
-    from hapjax.tasks import study, threads
+    from hapjax.study.inputs import Inputs
+    from hapjax.workflows import thread
 
-    threads.thread(options.gather(study.Inputs, settings), **settings)
+    thread.thread(options.gather(Inputs, settings), **settings)

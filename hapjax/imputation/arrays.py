@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from hapjax import checks, parallel
-from hapjax.alleles import MISSING
-from hapjax.errors import InputError
+from hapjax.core import checks, tiles
+from hapjax.core.alleles import MISSING
+from hapjax.core.errors import InputError
 from hapjax.imputation.exact import ExactModel
 from hapjax.imputation.sampled import SampledModel
 from hapjax.imputation.tuning import Tuning, tune
@@ -65,7 +65,7 @@ def impute(
         seed: Chooses the haplotypes that are left out, and the sampled paths.
     """
     checks.instance("panel", panel, Panel)
-    if parallel.is_traced(panel, queries, centimorgans):
+    if tiles.is_traced(panel, queries, centimorgans):
         raise InputError("impute cannot be traced; ls.posterior is its differentiable counterpart")
     queries = checks.alleles("queries", queries, panel.n_alleles)
     where = np.asarray(panel.positions) / 1e6 if centimorgans is None else centimorgans
@@ -79,4 +79,4 @@ def impute(
     found = window.impute(flat[:, typed], tuning.rates, tuning.calibration, seed=seed)
     keep_observed(window, flat[:, typed], found)
     dosages = found.reshape(*queries.shape[:-1], window.n_rows) / np.float32(SCALE)
-    return Imputed(parallel.on_device(dosages), tuning)
+    return Imputed(tiles.on_device(dosages), tuning)

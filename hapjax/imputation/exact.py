@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hapjax import parallel
+from hapjax.core import tiles
+from hapjax.core.semirings import SUM
 from hapjax.imputation.window import Model, padded, padded_size, site_rates
 from hapjax.ls import smoothing
 from hapjax.ls.params import MIN_CENTIMORGANS
-from hapjax.ls.semiring import SUM
 from hapjax.ls.sparse import Chain
 from hapjax.ls.weights import Weights, allowed
 from hapjax.panel.blocks import Blocks
@@ -77,7 +77,7 @@ class ExactModel(Model):
         along = (where[self.site] - where[anchors[at]]) / np.append(gaps, 1)[at]
         columns = np.where(np.isin(anchors, typed), np.searchsorted(typed, anchors), len(typed))
         reduced = tree.take(anchors).padded(padded_size)
-        longest = max(parallel.bucket(int(np.diff(reduced.bounds[0]).max())), _ANCHORS_A_LEAF)
+        longest = max(tiles.bucket(int(np.diff(reduced.bounds[0]).max())), _ANCHORS_A_LEAF)
         carriers = tree.alleles[self.site] == self.allele[:, None]
         rows = span, padded_size(self.n_rows) - self.n_rows
         plan = Plan(

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hapjax.alleles import MISSING
+from hapjax.core.alleles import MISSING
+from hapjax.core.semirings import SUM
 from hapjax.imputation.window import Model, padded, padded_size, site_rates
 from hapjax.ls import intervals
 from hapjax.ls.params import MIN_CENTIMORGANS
-from hapjax.ls.semiring import SUM
 from hapjax.panel import nesting, ordering
 from hapjax.panel.pbwt import FORWARDS, Ranks, take
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hapjax import parallel
-from hapjax.alleles import MISSING
+from hapjax.core import tiles
+from hapjax.core.alleles import MISSING
+from hapjax.core.semirings import SUM
 from hapjax.imputation import calibration
 from hapjax.imputation.calibration import IDENTITY, Calibration
-from hapjax.ls.semiring import SUM
 from hapjax.panel.blocks import Blocks
 
 LANES = 64
@@ -23,7 +23,7 @@ SCALE = 65_534
 SMALL = 1_000_000
 """A window of at most this cost is cheap enough to tune on."""
 
-padded_size = functools.partial(parallel.bucket, steps=4)
+padded_size = functools.partial(tiles.bucket, steps=4)
 
 
 def padded(values: np.ndarray, dtype: Any) -> np.ndarray:
@@ -109,10 +109,8 @@ class Model(Window, abc.ABC):
             np.full(n, seed, np.uint32),
         )
         shared = plan, correction.slopes(padded(self.counts, int), self.n_haplotypes)
-        kernel, needed = parallel.kernel(_calibrated, *function), needed + 16 * self.n_rows
-        return parallel.map_tiles(kernel, shared, batch, (n,), needed, lanes=LANES)[
-            :, : self.n_rows
-        ]
+        kernel, needed = tiles.kernel(_calibrated, *function), needed + 16 * self.n_rows
+        return tiles.map_tiles(kernel, shared, batch, (n,), needed, lanes=LANES)[:, : self.n_rows]
 
 
 def _calibrated(function: Callable[..., Array], *arguments: Any) -> Array:

@@ -11,8 +11,8 @@ import numpy as np
 import pysam
 from rapidfuzz.distance import Levenshtein
 
-from hapjax import resources
-from hapjax.errors import InputError
+from hapjax.core import resources
+from hapjax.core.errors import InputError
 from hapjax.io import output
 from hapjax.io.fragment_files import UNSTATED_PHRED
 from hapjax.io.selection import listed

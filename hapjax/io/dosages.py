@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hapjax.errors import InputError
+from hapjax.core.errors import InputError
 from hapjax.io.records import encode
 from hapjax.io.writer import definition
 

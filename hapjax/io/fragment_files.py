@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hapjax.errors import InputError
+from hapjax.core.errors import InputError
 from hapjax.io.streams import PathLike, read_lines
 
 UNSTATED_PHRED = 15

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hapjax.alleles import ABSENT, MAX_ALLELES, MISSING
+from hapjax.core.alleles import ABSENT, MAX_ALLELES, MISSING
 
 POLYPLOID = -3
 """Both alleles of a call that has more than two."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hapjax.errors import InputError
+from hapjax.core.errors import InputError
 from hapjax.io.selection import listed
 from hapjax.io.streams import PathLike, read_lines
 from hapjax.panel.sites import contig_key

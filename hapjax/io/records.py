@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-from hapjax.errors import InputError
+from hapjax.core.errors import InputError
 from hapjax.io.streams import Source
 from hapjax.panel.sites import MAX_POSITION, Region
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hapjax.errors import InputError
+from hapjax.core.errors import InputError
 from hapjax.io.streams import PathLike, read_lines
 from hapjax.panel.sites import MAX_POSITION, Region
 

@@ -13,7 +13,7 @@ from typing import IO, Any, cast
 
 from isal import igzip, isal_zlib
 
-from hapjax.errors import InputError
+from hapjax.core.errors import InputError
 
 PathLike = str | os.PathLike[str]
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hapjax.alleles import MAX_ALLELES, MISSING
-from hapjax.errors import InputError
+from hapjax.core.alleles import MAX_ALLELES, MISSING
+from hapjax.core.errors import InputError
 from hapjax.io import genotypes
 from hapjax.io.genotypes import POLYPLOID, Malformed
 from hapjax.io.records import BinaryRecords, Record, TextRecords

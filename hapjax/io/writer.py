@@ -14,15 +14,15 @@ from typing import IO, Any
 import numpy as np
 from isal import igzip
 
-import hapjax
-from hapjax import resources
-from hapjax.errors import InputError
+from hapjax.core import resources
+from hapjax.core.errors import InputError
+from hapjax.core.version import VERSION
 from hapjax.io import bgzf, output
 from hapjax.io.records import encode
 from hapjax.io.streams import BGZF_EOF, PathLike
 
 _TABIX_LIMIT = 2**29 - 2**20
-SOURCE = f"##source=hapjax {hapjax.__version__}".encode()
+SOURCE = f"##source=hapjax {VERSION}".encode()
 
 
 def definition(kind: str, name: str, number: str, value_type: str, description: str) -> bytes:

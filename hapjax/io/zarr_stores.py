@@ -7,9 +7,9 @@ from typing import Any, cast
 
 import numpy as np
 
-from hapjax import resources
-from hapjax.alleles import ABSENT, MAX_ALLELES
-from hapjax.errors import InputError, as_input_error
+from hapjax.core import resources
+from hapjax.core.alleles import ABSENT, MAX_ALLELES
+from hapjax.core.errors import InputError, as_input_error
 from hapjax.io.records import Record, encode
 from hapjax.io.streams import Source
 from hapjax.panel.sites import Region

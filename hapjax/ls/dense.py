@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hapjax.alleles import MISSING
-from hapjax.ls.semiring import Semiring, gather
+from hapjax.core.alleles import MISSING
+from hapjax.core.semirings import Semiring, gather
 from hapjax.ls.weights import Weights
 from hapjax.panel.blocks import Blocks
 

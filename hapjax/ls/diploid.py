@@ -5,20 +5,30 @@ either path, each with probability 1/2. Arguments are those of the haploid funct
 (..., sites, 2) genotypes for queries.
 """
 
-from typing import Any
+import importlib
+from typing import TYPE_CHECKING, Any
 
 from jax import Array
 
-from hapjax import checks
+from hapjax.core import checks
 from hapjax.ls import pairs
 from hapjax.ls import problem as kernels
 from hapjax.ls.params import Params
-from hapjax.ls.phasing import phase
 from hapjax.ls.problem import METHODS, Paths, Problem, Tile
 from hapjax.ls.weights import in_ring
 from hapjax.panel.core import Panel
 
+if TYPE_CHECKING:
+    from hapjax.phasing.sweeps import phase
+
 __all__ = ["log_likelihood", "phase", "posterior", "sample", "viterbi"]
+
+
+def __getattr__(name: str) -> Any:
+    """`phase` is an application, which stands above this model, so it loads only when asked for."""
+    if name == "phase":
+        return importlib.import_module("hapjax.phasing.sweeps").phase
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def _sparse_likelihood(tile: Tile) -> Array:

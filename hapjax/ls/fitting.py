@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hapjax import checks, parallel
-from hapjax.alleles import MISSING
-from hapjax.errors import InputError
+from hapjax.core import checks, tiles
+from hapjax.core.alleles import MISSING
+from hapjax.core.errors import InputError
+from hapjax.core.semirings import SUM
 from hapjax.ls import smoothing, sparse
 from hapjax.ls.params import MIN_CENTIMORGANS, Params
-from hapjax.ls.semiring import SUM
 from hapjax.ls.weights import Weights, allowed, in_ring, log_weights
 from hapjax.panel.blocks import Blocks
 from hapjax.panel.core import Panel
@@ -142,7 +142,7 @@ def fit(
     """
     checks.instance("panel", panel, Panel)
     checks.choice("loss", loss, ("likelihood", "dosage"))
-    if parallel.is_traced(panel, queries, centimorgans):
+    if tiles.is_traced(panel, queries, centimorgans):
         raise InputError("fit cannot be traced; differentiate log_likelihood in your own loop")
     if not smoothing_sites > 0:
         raise InputError(f"smoothing_sites must be positive, not {smoothing_sites}")
@@ -190,16 +190,16 @@ def fit(
 
     evaluate = jax.jit(terms)
     pull_back = jax.jit(lambda x, slopes: jax.vjp(terms, x)[1]((slopes, jnp.ones((), x.dtype)))[0])
-    kernel = parallel.kernel(_kernel, _likelihood if loss == "likelihood" else _dosage)
+    kernel = tiles.kernel(_kernel, _likelihood if loss == "likelihood" else _dosage)
     needed = 2 * smoothing.working_bytes(panel.blocks) + 100 * n_sites
-    size = _LANES * max(1, min(8, parallel.memory() // (64 * _LANES * n_sites)))
+    size = _LANES * max(1, min(8, tiles.memory() // (64 * _LANES * n_sites)))
 
     def objective(x: Array) -> tuple[float, Array]:
         weights, constant = evaluate(x)
         value, slopes = float(constant), np.zeros((4, n_sites))
         for start in range(0, len(queries), size):
             batch = [table[start : start + size] for table in (queries, exclude, masked)]
-            values, parts = parallel.map_tiles(
+            values, parts = tiles.map_tiles(
                 kernel, (panel.blocks, weights), batch, batch[0].shape[:1], needed, lanes=_LANES
             )
             value += values.sum(dtype=float)

@@ -4,7 +4,7 @@ from typing import Any
 
 from jax import Array
 
-from hapjax import checks
+from hapjax.core import checks
 from hapjax.ls import problem as kernels
 from hapjax.ls import smoothing, sparse
 from hapjax.ls.params import Params

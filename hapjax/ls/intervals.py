@@ -12,7 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hapjax.ls.semiring import LATTICE
+from hapjax.core.semirings import LATTICE
 from hapjax.panel.pbwt import FORWARDS, Ranks
 
 

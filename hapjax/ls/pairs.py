@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hapjax.core.semirings import Semiring, gather
 from hapjax.ls import dense
-from hapjax.ls.semiring import Semiring, gather
 from hapjax.ls.weights import Weights, either_order
 from hapjax.panel.blocks import Blocks
 

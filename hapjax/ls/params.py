@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hapjax import checks
-from hapjax.errors import InputError
+from hapjax.core import checks
+from hapjax.core.errors import InputError
 
 MIN_CENTIMORGANS = 1e-7
 

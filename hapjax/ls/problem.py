@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hapjax import checks, parallel
-from hapjax.alleles import MISSING
-from hapjax.errors import InputError
+from hapjax.core import checks, tiles
+from hapjax.core.alleles import MISSING
+from hapjax.core.errors import InputError
+from hapjax.core.semirings import MAX, Semiring
 from hapjax.ls import dense
 from hapjax.ls import params as parameters
 from hapjax.ls.params import Params
-from hapjax.ls.semiring import MAX, Semiring
 from hapjax.ls.weights import LogWeights, allowed, in_ring, log_weights, with_sum_semiring
 from hapjax.panel.blocks import Blocks
 from hapjax.panel.core import Panel
@@ -108,15 +108,15 @@ class Problem:
         batch = self.queries, self.exclude, None if key is None else self.keys(key)
 
         def in_semiring(ring: Semiring) -> Any:
-            kernel = parallel.kernel(_kernel, function, ring)
-            return parallel.map_tiles(kernel, model, batch, self.shape, item_bytes, **layout)
+            kernel = tiles.kernel(_kernel, function, ring)
+            return tiles.map_tiles(kernel, model, batch, self.shape, item_bytes, **layout)
 
         if best_path:
             result = in_semiring(MAX)
         else:
             sizes = panel.n_haplotypes, self.ploidy
             result = with_sum_semiring(in_semiring, self.params, panel.n_alleles, *sizes)
-        return self._flagged(parallel.on_device(result))
+        return self._flagged(tiles.on_device(result))
 
     def run_dense(self, function: Callable[[Tile], Any], outputs: int = 1, **options: Any) -> Any:
         """`run` for a kernel that sweeps back over dense states and has `outputs` values a site."""

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hapjax.alleles import MISSING
+from hapjax.core.alleles import MISSING
+from hapjax.core.semirings import Semiring, gather
 from hapjax.ls import sparse
-from hapjax.ls.semiring import Semiring, gather
 from hapjax.ls.sparse import Affine, Chain
 from hapjax.ls.weights import Weights, in_ring
 from hapjax.panel.blocks import MAX_CHILDREN, MAX_LEAF_SITES, Blocks

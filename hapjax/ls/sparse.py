@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hapjax.ls.semiring import Semiring, Trace, Traced, gather
+from hapjax.core.semirings import Semiring, Trace, Traced, gather
 from hapjax.ls.weights import Weights
 from hapjax.panel.blocks import Blocks
 

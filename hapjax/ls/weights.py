@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hapjax import checks
-from hapjax.alleles import MISSING
+from hapjax.core import checks
+from hapjax.core.alleles import MISSING
+from hapjax.core.semirings import LOG, LOG_ZERO, SUM, Semiring
 from hapjax.ls.params import Params
-from hapjax.ls.semiring import LOG, LOG_ZERO, SUM, Semiring
 
 
 class Weights(NamedTuple):

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hapjax import checks, parallel, resources
-from hapjax.alleles import MISSING
-from hapjax.errors import InputError
+from hapjax.core import checks, resources, tiles
+from hapjax.core.alleles import MISSING
+from hapjax.core.errors import InputError
 from hapjax.mpsc import scans
 from hapjax.mpsc.scans import Found
 from hapjax.panel.pbwt import BACKWARDS, FORWARDS, LANES, PBWT, extract, insertions
@@ -70,28 +70,28 @@ def _checked(pbwt: PBWT, queries: Any, min_support: int, exclude: Any) -> tuple[
 def _scan(kind: str, shared: Any, batch: Any, capacity: int | None) -> Found:
     """Run the scan for a kind of cover, or for "matches". Eagerly, the capacity is made to fit."""
     n_sites, shape = shared[0].n_sites, batch[0].shape[:-1]
-    traced = parallel.is_traced(shared, batch)
+    traced = tiles.is_traced(shared, batch)
     fits = capacity is None and not traced
     if capacity is None:
-        capacity = n_sites if traced else min(n_sites, parallel.bucket(64 + n_sites // 32))
+        capacity = n_sites if traced else min(n_sites, tiles.bucket(64 + n_sites // 32))
     ways = {"rightmost": FORWARDS, "leftmost": BACKWARDS}
 
     def run(capacity: int) -> Found:
         # The second term keeps a tile's cells within an int32 index.
         needed = max(
             64 * capacity + (8 + 4 * batch[1].shape[-1]) * n_sites,
-            n_sites * parallel.memory() >> 31,
+            n_sites * tiles.memory() >> 31,
         )
         scan = (scans.greedy, ways[kind]) if kind in ways else (scans.set_maximal,)
-        kernel = parallel.kernel(*scan, capacity)
-        return parallel.map_tiles(kernel, shared, batch, shape, needed, lanes=LANES)
+        kernel = tiles.kernel(*scan, capacity)
+        return tiles.map_tiles(kernel, shared, batch, shape, needed, lanes=LANES)
 
     found = run(checks.count("capacity", capacity))
-    if fits and (most := parallel.bucket(int(np.max(found.size, initial=1)))) != capacity:
+    if fits and (most := tiles.bucket(int(np.max(found.size, initial=1)))) != capacity:
         found = run(most) if found.size.max(initial=0) > capacity else _cut(found, most)
     if kind in ("length_maximal", "set_maximal"):
-        kernel = parallel.kernel(scans.fewest, kind == "length_maximal")
-        found = parallel.map_tiles(kernel, None, found, shape, 64 * capacity, lanes=LANES)
+        kernel = tiles.kernel(scans.fewest, kind == "length_maximal")
+        found = tiles.map_tiles(kernel, None, found, shape, 64 * capacity, lanes=LANES)
     return _cut(found, int(np.max(found.size, initial=1))) if fits else found
 
 
@@ -106,13 +106,13 @@ def _locate(pbwt: PBWT, places: tuple[Array, Array]) -> Array:
 def locate(pbwt: PBWT, site: Any, position: Any) -> Any:
     """The haplotypes at positions of the forward order before each site."""
     places = site.astype(np.int32), position.astype(np.int32)
-    kernel = parallel.kernel(_locate)
-    return parallel.map_tiles(kernel, pbwt, places, site.shape, 64, lanes=_LOCATE_LANES)
+    kernel = tiles.kernel(_locate)
+    return tiles.map_tiles(kernel, pbwt, places, site.shape, 64, lanes=_LOCATE_LANES)
 
 
 def _haplotypes_at(pbwt: PBWT, end: Any, rank: Any, support: Any, count: int) -> Any:
     """(..., count): the first carriers of each segment, padded with -1."""
-    xp: Any = jnp if parallel.is_traced(pbwt, end) else np
+    xp: Any = jnp if tiles.is_traced(pbwt, end) else np
     end, rank, support = (xp.asarray(x)[..., None] for x in (end, rank, support))
     offset = xp.arange(count, dtype=np.int32).reshape((1,) * (end.ndim - 1) + (-1,))
     real, site, position = xp.broadcast_arrays(offset < support, end, rank + offset)
@@ -126,7 +126,7 @@ def _haplotypes_at(pbwt: PBWT, end: Any, rank: Any, support: Any, count: int) ->
 
 
 def _segments(pbwt: PBWT, found: Found, exclude: Any) -> Segments:
-    xp: Any = jnp if parallel.is_traced(found) else np
+    xp: Any = jnp if tiles.is_traced(found) else np
     capacity, n_excluded = found.rows.shape[-2], exclude.shape[-1]
     slots = xp.arange(capacity, dtype=np.int32).reshape((1,) * found.size.ndim + (-1,))
     size = xp.minimum(found.size, capacity)
@@ -137,7 +137,7 @@ def _segments(pbwt: PBWT, found: Found, exclude: Any) -> Segments:
     usable = (first[..., None] != exclude[..., None, None, :]).all(-1)
     template = xp.take_along_axis(first, usable.argmax(-1)[..., None], -1)[..., 0]
     segments = Segments(start, end, template, support, rank, size, found.size > capacity)
-    return parallel.on_device(segments)
+    return tiles.on_device(segments)
 
 
 def set_maximal_matches(
@@ -227,7 +227,7 @@ def carriers(pbwt: PBWT, segments: Segments, *, capacity: int | None = None) -> 
         )
     resources.require(16 * segments.end.size * checks.count("capacity", capacity), "the carriers")
     found = _haplotypes_at(pbwt, segments.end, segments.rank, segments.support, capacity)
-    return parallel.on_device(found)
+    return tiles.on_device(found)
 
 
 def _nearest(count: int, shared: tuple[PBWT, Array], queries: Array) -> tuple[Array, Array]:
@@ -264,6 +264,6 @@ def best_templates(pbwt: PBWT, queries: Any, site: Any, count: int = 8) -> tuple
     if checks.concrete(site) and checks.count("site", site, 0) >= pbwt.n_sites:
         raise InputError(f"site must be below {pbwt.n_sites}")
     shared = pbwt, (checks.array("site", site) // pbwt.spacing + 1).astype(np.int32)
-    kernel, needed = parallel.kernel(_nearest, count), 16 * pbwt.n_sites
-    found = parallel.map_tiles(kernel, shared, queries, queries.shape[:-1], needed, lanes=LANES)
-    return parallel.on_device(found)
+    kernel, needed = tiles.kernel(_nearest, count), 16 * pbwt.n_sites
+    found = tiles.map_tiles(kernel, shared, queries, queries.shape[:-1], needed, lanes=LANES)
+    return tiles.on_device(found)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hapjax import checks
-from hapjax.errors import InputError
+from hapjax.core import checks
+from hapjax.core.errors import InputError
 from hapjax.mpsc.covers import Segments
 
 Span = tuple[int, int]

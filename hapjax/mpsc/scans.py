@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hapjax.alleles import MISSING
+from hapjax.core import schedules
+from hapjax.core.alleles import MISSING
 from hapjax.panel.pbwt import BACKWARDS, FORWARDS, PBWT, extract, take
 
 MAX_EXCLUDED = 8
@@ -183,7 +184,7 @@ def set_maximal(capacity: int, shared: tuple[PBWT, Array], batch: tuple[Array, A
     """
     (pbwt, support), (queries, exclude) = shared, batch
     n, n_sites = queries.shape
-    width = min(n, _LANES if jax.default_backend() == "cpu" else n)
+    width = min(n, n if schedules.on_gpu() else _LANES)
     agreement = _agreement(pbwt, queries, exclude)
     everyone, zeros = _everyone(pbwt, width, agreement), jnp.zeros(width, jnp.int32)
     fresh = _Lane(zeros + BACKWARDS, zeros, zeros, zeros, everyone)

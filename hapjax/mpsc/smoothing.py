@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from hapjax import checks
-from hapjax.alleles import MISSING
-from hapjax.errors import InputError
+from hapjax.core import checks
+from hapjax.core.alleles import MISSING
+from hapjax.core.errors import InputError
 from hapjax.panel.core import Panel
 from hapjax.panel.nesting import nest
 

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hapjax.alleles import MAX_ALLELES
-from hapjax.errors import InputError
+from hapjax.core.alleles import MAX_ALLELES
+from hapjax.core.errors import InputError
 from hapjax.panel.blocks import Blocks
 from hapjax.panel.nesting import nest, subset
 from hapjax.panel.sites import Sites

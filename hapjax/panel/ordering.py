@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hapjax import resources
-from hapjax.errors import InputError
+from hapjax.core import resources
+from hapjax.core.errors import InputError
 from hapjax.panel.blocks import Blocks
 
 SPACING = 32

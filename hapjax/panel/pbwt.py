@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hapjax import checks, parallel
-from hapjax.alleles import MISSING
-from hapjax.errors import InputError
+from hapjax.core import checks, schedules, tiles
+from hapjax.core.alleles import MISSING
+from hapjax.core.errors import InputError
 from hapjax.panel import ordering
 from hapjax.panel.core import Panel
 from hapjax.panel.ordering import SPACING
@@ -30,7 +30,7 @@ def stored(site: Array, values: Any) -> Any:
 
     XLA on a CPU would otherwise compute them again inside each gather, an element at a time.
     """
-    if jax.default_backend() != "cpu":
+    if schedules.on_gpu():
         return values
     return lax.while_loop(lambda _: site < 0, lambda x: jax.tree.map(lambda y: y + y, x), values)
 
@@ -160,10 +160,10 @@ class PBWT:
             checks.concrete(index) and ((index < 0) | (index >= self.n_haplotypes)).any()
         ):
             raise InputError(f"index must name haplotypes 0 to {self.n_haplotypes - 1}")
-        kernel, needed = parallel.kernel(extract), 8 * self.n_sites
+        kernel, needed = tiles.kernel(extract), 8 * self.n_sites
         batch = index.astype(np.int32)
-        return parallel.on_device(
-            parallel.map_tiles(kernel, self, batch, index.shape, needed, lanes=LANES)
+        return tiles.on_device(
+            tiles.map_tiles(kernel, self, batch, index.shape, needed, lanes=LANES)
         )
 
     def locate(self, site: Array, position: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from hapjax import parallel, resources
+from hapjax.core import resources, tiles
 from hapjax.probhap import messages
 from hapjax.probhap.messages import LEAST_WIDTH, Beliefs, Cluster
 
@@ -92,7 +92,7 @@ def _run(clusters: Cluster, sum_x: bool, memory: int) -> tuple[Beliefs, float]:
         return Cluster(*map(rows, clusters))
 
     forward, backward = (
-        parallel.on_one_core(parallel.kernel(x)) for x in (messages.forward, messages.backward)
+        tiles.on_one_core(tiles.kernel(x)) for x in (messages.forward, messages.backward)
     )
     nothing = np.zeros(1 << width, np.float32)
     message, passes, total = (nothing, nothing), [], 0.0
@@ -141,7 +141,7 @@ def solve(chain: Chain, max_width: int, *, sum_x: bool) -> Solution:
     opens = np.append(np.flatnonzero(inherited == 0), count)
     edges = np.unique(opens[np.searchsorted(opens, np.linspace(0, count, _CHAINS + 1))])
     memory = min(1 << 27, resources.memory() // (2 * _CHAINS))
-    parts = parallel.thread_map(
+    parts = tiles.thread_map(
         lambda run: _run(jax.tree.map(lambda x: x[run], clusters), sum_x, memory),
         map(slice, edges, edges[1:]),
         resources.threads(),

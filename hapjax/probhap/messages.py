@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hapjax.ls.semiring import LOG_ZERO, MAX, SUM, gather
+from hapjax.core.semirings import LOG_ZERO, MAX, SUM, gather
 
 LEAST_WIDTH = 4
 _dot = functools.partial(jnp.dot, precision="highest")

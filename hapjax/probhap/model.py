@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hapjax import checks
-from hapjax.alleles import MISSING
-from hapjax.errors import InputError
-from hapjax.fragments import Fragments
+from hapjax.core import checks
+from hapjax.core.alleles import MISSING
+from hapjax.core.errors import InputError
 from hapjax.probhap import chains, thinning
 from hapjax.probhap.chains import MAX_WIDTH, Chain
+from hapjax.probhap.fragments import Fragments
 
 _CERTAIN = 60.0
 

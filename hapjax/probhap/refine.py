@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from hapjax import checks
-from hapjax.alleles import MISSING
-from hapjax.errors import InputError
-from hapjax.fragments import LEAST_ERROR, Fragments
+from hapjax.core import checks
+from hapjax.core.alleles import MISSING
+from hapjax.core.errors import InputError
+from hapjax.probhap.fragments import LEAST_ERROR, Fragments
 from hapjax.probhap.model import Phasing, phase
 
 _PRIOR_CALLS = 20.0

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hapjax.core.semirings import LATTICE
 from hapjax.ls import dense
-from hapjax.ls.semiring import LATTICE
 from hapjax.ls.weights import allowed
 from hapjax.panel.blocks import Blocks
 from hapjax.surface.probe import LIMIT, Vertices, penalties

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hapjax import checks
-from hapjax.alleles import MISSING
-from hapjax.errors import InputError
+from hapjax.core import checks
+from hapjax.core.alleles import MISSING
+from hapjax.core.errors import InputError
 from hapjax.panel.core import Panel
 
 

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hapjax.core.semirings import LATTICE, LATTICE_ZERO
 from hapjax.ls import pairs, sparse
-from hapjax.ls.semiring import LATTICE, LATTICE_ZERO
 from hapjax.ls.weights import Weights, allowed
 from hapjax.panel.blocks import Blocks
 

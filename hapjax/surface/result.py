@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hapjax import checks
-from hapjax.errors import InputError
+from hapjax.core import checks
+from hapjax.core.errors import InputError
 
 PARAMETERISATIONS = ("genealogical", "li_stephens")
 

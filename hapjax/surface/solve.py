@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hapjax import checks, parallel
-from hapjax.errors import InputError
+from hapjax.core import checks, tiles
+from hapjax.core.errors import InputError
+from hapjax.core.semirings import LATTICE
 from hapjax.ls import dense, pairs, sparse
-from hapjax.ls.semiring import LATTICE
 from hapjax.ls.weights import allowed
 from hapjax.panel.blocks import Blocks
 from hapjax.panel.core import Panel
@@ -37,21 +37,19 @@ def _search(panel: Panel, batch: Any, ploidy: int, method: str, capacity: int) -
     shape, n_states = batch[0].shape[:-ploidy], panel.n_haplotypes**ploidy
     if method == "hull":
         needed = 64 * ploidy * capacity * n_states
-        kernel = parallel.kernel(hull.vertices, capacity)
-        return parallel.map_tiles(kernel, panel.blocks, batch, shape, needed, hot_bytes=needed)
+        kernel = tiles.kernel(hull.vertices, capacity)
+        return tiles.map_tiles(kernel, panel.blocks, batch, shape, needed, hot_bytes=needed)
     needed = 32 * n_states + 8 * panel.n_sites
     wanted = sparse.LANES if ploidy == 1 else pairs.lanes(panel.blocks)
-    lanes = parallel.tile_size(needed, lanes=wanted)
-    kernel = parallel.kernel(_probe, capacity, lanes)
+    lanes = tiles.tile_size(needed, lanes=wanted)
+    kernel = tiles.kernel(_probe, capacity, lanes)
     tile = min(lanes, _QUERIES_A_TILE)
-    return parallel.map_tiles(
-        kernel, panel.blocks, batch, shape, needed * lanes // tile, lanes=tile
-    )
+    return tiles.map_tiles(kernel, panel.blocks, batch, shape, needed * lanes // tile, lanes=tile)
 
 
 def _surface(panel: Panel, batch: Any, ploidy: int, method: str, capacity: int | None) -> Surface:
     checks.choice("method", method, ("auto", "hull", "probe"))
-    traced = parallel.is_traced(panel, batch)
+    traced = tiles.is_traced(panel, batch)
     grows = capacity is None and not traced
     if capacity is None:
         capacity = 8 if grows and method == "hull" else DEFAULT_CAPACITY
@@ -68,7 +66,7 @@ def _surface(panel: Panel, batch: Any, ploidy: int, method: str, capacity: int |
     size = (switches >= 0).sum(-1, dtype=np.int32)
     if grows:
         switches, mismatches = (x[..., : np.max(size, initial=1)] for x in (switches, mismatches))
-    return parallel.on_device(Surface(switches, mismatches, size, found.too_many | found.too_large))
+    return tiles.on_device(Surface(switches, mismatches, size, found.too_many | found.too_large))
 
 
 def haploid(
@@ -159,13 +157,13 @@ def paths(panel: Panel, queries: Any, surface: Surface, *, exclude: Any = None) 
         needed += dense.working_bytes(panel.n_sites, panel.n_haplotypes**2)
 
     def solve(lanes: Any) -> Any:
-        kernel = parallel.kernel(_best_paths)
-        return parallel.map_tiles(kernel, shared, lanes, lanes[0].shape, needed, **layout)
+        kernel = tiles.kernel(_best_paths)
+        return tiles.map_tiles(kernel, shared, lanes, lanes[0].shape, needed, **layout)
 
     result: Any
-    if parallel.is_traced(shared, lanes):
+    if tiles.is_traced(shared, lanes):
         result = jnp.where(real.reshape(-1, *(1,) * ploidy), solve(lanes), -1)
     else:
         result = np.full((count * capacity, *tail), -1, np.int32)
         result[real] = solve([np.asarray(x)[real] for x in lanes])
-    return parallel.on_device(result.reshape(*shape, capacity, *tail))
+    return tiles.on_device(result.reshape(*shape, capacity, *tail))

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from hapjax import checks, parallel
-from hapjax.alleles import MAX_ALLELES, MISSING
-from hapjax.errors import InputError
+from hapjax.core import checks, tiles
+from hapjax.core.alleles import MAX_ALLELES, MISSING
+from hapjax.core.errors import InputError
 from hapjax.vmm import fragments, lattice
 from hapjax.vmm.fragments import Model
 
@@ -31,7 +31,7 @@ class Fit(NamedTuple):
 
 
 def _checked(genotypes: Any, n_alleles: np.ndarray | None) -> tuple[np.ndarray, tuple[int, ...]]:
-    if parallel.is_traced(genotypes):
+    if tiles.is_traced(genotypes):
         raise InputError("the variable-order model cannot be traced")
     values = checks.array("genotypes", genotypes)
     if n_alleles is None:
@@ -112,14 +112,14 @@ def log_likelihood(model: Model, genotypes: Any) -> Array:
     """(...): the log probability of each individual's genotypes, over all configurations."""
     checks.instance("model", model, Model)
     calls, shape = _checked(genotypes, model.n_alleles)
-    return parallel.on_device(lattice.expectations(model, calls)[1].reshape(shape))
+    return tiles.on_device(lattice.expectations(model, calls)[1].reshape(shape))
 
 
 def phase(model: Model, genotypes: Any) -> Array:
     """(..., sites, 2): each individual's most likely configuration, with missing alleles filled."""
     checks.instance("model", model, Model)
     calls, shape = _checked(genotypes, model.n_alleles)
-    return parallel.on_device(
+    return tiles.on_device(
         lattice.best_configurations(model, calls).reshape(*shape, *calls.shape[1:])
     )
 
@@ -140,4 +140,4 @@ def posterior(model: Model, genotypes: Any, configurations: Any) -> Array:
     orders = (1 + (pairs[..., 0] != pairs[..., 1]).any(axis=1)) * (fits[0] | fits[1]).all(axis=1)
     with np.errstate(divide="ignore"):
         joint = np.log(chances).sum(axis=(0, 2)) + np.log(orders)
-    return parallel.on_device(np.exp(joint.reshape(shape) - total))
+    return tiles.on_device(np.exp(joint.reshape(shape) - total))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hapjax.alleles import MISSING
+from hapjax.core.alleles import MISSING
 
 
 class Model(NamedTuple):

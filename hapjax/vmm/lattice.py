@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hapjax import parallel, resources
-from hapjax.alleles import MISSING
-from hapjax.ls.semiring import MAX, SUM, gather
+from hapjax.core import resources, tiles
+from hapjax.core.alleles import MISSING
+from hapjax.core.semirings import MAX, SUM, gather
 from hapjax.vmm.fragments import Model
 
 _INDIVIDUALS = 128
@@ -64,7 +64,7 @@ def _edges(model: Model, successors: np.ndarray, genotypes: np.ndarray, ordered:
         _, kept, target = np.unique(keys, return_index=True, return_inverse=True)
         sites.append((source, target, who, first, second))
         who, first, second = who[kept], left[kept], right[kept]
-    size = parallel.bucket(max(most, _INDIVIDUALS) + 1, 2)
+    size = tiles.bucket(max(most, _INDIVIDUALS) + 1, 2)
     blanks = size - 1, size - 1, _INDIVIDUALS, successors.size, successors.size
     table = np.empty((5, len(sites), size), np.int32)
     table[:] = np.array(blanks)[:, None, None]
@@ -134,17 +134,17 @@ def _each_group(
     function: Any, model: Model, table: np.ndarray, genotypes: np.ndarray, blank: float
 ) -> Iterator[Any]:
     successors = model.successors()
-    more = parallel.bucket(table.size + 1) - table.size
+    more = tiles.bucket(table.size + 1) - table.size
     flat = np.append(table, np.full(more, blank)).astype(SUM.dtype)
     groups = np.array_split(genotypes, max(1, -(-len(genotypes) // _INDIVIDUALS)))
 
     def run(group: np.ndarray) -> Any:
         edges = _edges(model, successors, group, ordered=function is _best)
-        found = parallel.kernel(function)(flat, edges)
+        found = tiles.kernel(function)(flat, edges)
         return len(group), *map(np.asarray, found)
 
     for start in range(0, len(groups), resources.threads()):
-        yield from parallel.thread_map(
+        yield from tiles.thread_map(
             run, groups[start : start + resources.threads()], resources.threads()
         )
 

@@ -122,10 +122,10 @@ def test_impute_is_accurate_indexed_and_the_same_at_any_thread_count(large):
 
 
 def test_windows_join_and_a_cut_off_run_resumes(large, monkeypatch):
-    from hapjax.tasks import imputed_records
+    from hapjax.workflows.impute import records
 
     run("impute", *FILES, "-o", "whole.vcf", "--save-params", "p.json")
-    monkeypatch.setattr("hapjax.tasks.windows.MAX_SITES", 300)
+    monkeypatch.setattr("hapjax.study.windows.MAX_SITES", 300)
     arguments = "impute", *FILES, "--params", "p.json", "-o"
     run(*arguments, "windows.vcf")
     whole, parts = (
@@ -133,7 +133,7 @@ def test_windows_join_and_a_cut_off_run_resumes(large, monkeypatch):
         for name in ("whole", "windows")
     )
     np.testing.assert_allclose(parts, whole, atol=0.05)
-    write, written = imputed_records.write, []
+    write, written = records.write, []
 
     def interrupted(*values, **options):
         written.append(values[3])
@@ -141,7 +141,7 @@ def test_windows_join_and_a_cut_off_run_resumes(large, monkeypatch):
             raise KeyboardInterrupt
         write(*values, **options)
 
-    monkeypatch.setattr(imputed_records, "write", interrupted)
+    monkeypatch.setattr(records, "write", interrupted)
     run(*arguments, "resumed.vcf", ok=False)
     assert not Path("resumed.vcf").exists()
     assert "Resuming" in run(*arguments, "resumed.vcf").stderr
@@ -167,7 +167,7 @@ def test_phase_keeps_everything_but_the_order(large, options, monkeypatch):
     target = truth.unphased()
     for row in target.rows:
         row[7:] = ["NOTE=x", "GT:DP", *(f"{cell}:9" for cell in row[9:])]
-    monkeypatch.setattr("hapjax.tasks.phasing.MAX_SITES", len(target.rows) * 2 // 3)
+    monkeypatch.setattr("hapjax.study.phasing.MAX_SITES", len(target.rows) * 2 // 3)
     run("phase", *options, "--target", target.write("target"), "-o", "out.vcf.gz")
     found = metrics("--truth", truth.write("truth"), "out.vcf.gz")
     assert (found["concordance"], found["fraction_phased"]) == (1, 1)

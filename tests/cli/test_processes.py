@@ -61,7 +61,7 @@ def test_a_full_disk_leaves_the_older_output(study):
 
 STALL = """
 import pathlib, time
-from hapjax.tasks import panels
+from hapjax.study import panels
 panels.nest = lambda *_: (pathlib.Path("stalled").touch(), time.sleep(60))
 """
 

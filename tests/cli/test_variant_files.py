@@ -328,7 +328,7 @@ def test_a_header_sizes_no_allocation(study):
 
 
 def test_one_typed_site_or_none_gives_a_warning_and_a_low_r2(study, monkeypatch):
-    monkeypatch.setattr("hapjax.tasks.windows.MAX_SITES", 60)
+    monkeypatch.setattr("hapjax.study.windows.MAX_SITES", 60)
     array = Vcf(study[2].samples, study[2].rows[:1])
     array.rows[0][9:] = ["0|0"] * 4
     result = run("impute", "--ref", "panel.vcf", "--target", array.write("one"))

@@ -6,8 +6,8 @@ from hapjax import simulate
 from hapjax.imputation import calibration
 from hapjax.imputation.exact import ExactModel
 from hapjax.imputation.sampled import SampledModel
+from hapjax.imputation.voting import Voting
 from hapjax.imputation.window import SCALE
-from hapjax.mpsc.voting import Voting
 from tests.cases import related
 from tests.reference import mpsc
 from tests.reference.ls import Model

@@ -21,7 +21,7 @@ from hapjax.io.selection import choose_samples, parse_memory, parse_region
 from hapjax.io.streams import Source
 from hapjax.io.variants import VariantFile
 from hapjax.io.writer import write_haplotypes
-from hapjax.tasks import stored_params
+from hapjax.study import parameters
 from tests.files import Vcf, study
 
 POINTS = [(1000, 0.5), (25_000, 0.75), (30_000, 0.75), (1_000_000, 2.5)]
@@ -276,7 +276,7 @@ READERS = {
     "samples": ("ID\nA1\nC3\n", lambda path: choose_samples(path, ["A1", "C3"], "file")),
     "params": (
         '{"format": "hapjax-params", "version": 1, "ne": 5.0, "mismatch": 0.1}',
-        stored_params.load,
+        parameters.load,
     ),
 }
 

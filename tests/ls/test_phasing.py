@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 import hapjax as hj
 from hapjax import simulate
-from hapjax.ls import beam, phasing
-from hapjax.ls.cohort import Cohort
+from hapjax.phasing import beam, sweeps
+from hapjax.phasing.cohort import Cohort
 from tests.reference.phasing import configurations
 
 
@@ -26,7 +26,7 @@ def test_a_sweep_against_enumeration(seed, backwards, linked):
     sets[0, rng.permutation(hets)[: 2 * linked]] = 5
     current = rng.integers(3, size=(2, 7, 2)).astype(np.int8)
     cohort = Cohort(reference, np.stack([calls, current[1]]), sets)
-    found = phasing.sweep(cohort, reference, current, hj.ls.Params(switch, 1e-6), backwards)[0]
+    found = sweeps.sweep(cohort, reference, current, hj.ls.Params(switch, 1e-6), backwards)[0]
 
     candidates = cohort.alleles[0][:, beam.OPTIONS]
     opened = np.where(calls.min(axis=1) < 0, 2 + (calls < 0).sum(axis=1), 2)

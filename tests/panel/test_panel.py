@@ -67,7 +67,7 @@ def test_bad_arguments_are_named(arguments):
 
 
 def test_an_index_loads_by_region_and_sample(tmp_path, monkeypatch):
-    monkeypatch.setattr("hapjax.tasks.panels.PIECE_SITES", 25)
+    monkeypatch.setattr("hapjax.study.panels.PIECE_SITES", 25)
     monkeypatch.setattr("hapjax.io.variants._CHUNK_RECORDS", 10)
     vcf = study(n_panel=100)[0]
     hj.write_index(vcf.write(tmp_path / "vcf"), tmp_path / "index")

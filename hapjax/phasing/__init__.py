@@ -1,0 +1,1 @@
+"""Statistical phasing under the diploid Li-Stephens model, from arrays to arrays."""

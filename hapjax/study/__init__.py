@@ -1,0 +1,1 @@
+"""A panel, targets and a map, matched site by site and cut into windows."""

@@ -1,0 +1,216 @@
+"""Match a target's records to a panel's sites, by position and alleles.
+
+The unit of matching is one ALT allele, so it does not matter which file joins or splits
+multi-allelic records.
+"""
+
+import collections
+from typing import NamedTuple
+
+import numpy as np
+
+from hapjax.core.alleles import MISSING
+from hapjax.panel.sites import Sites
+
+MATCHED, RECODED, DROPPED = "matched", "recoded", "dropped"
+SWAPPED = "REF and ALT swapped"
+FLIPPED = "opposite strand"
+DUPLICATE = "duplicate record"
+_COMPLEMENT = {"A": "T", "C": "G", "G": "C", "T": "A"}
+_NOT_VARIANTS = {"<NON_REF>", "<*>", "<X>", "."}
+_NOT_BASES = _NOT_VARIANTS | {"*"}
+
+
+class Link(NamedTuple):
+    """A target record that tells about a panel site. `recode[target allele]` is the panel's."""
+
+    site: int
+    record: int
+    recode: tuple[int, ...]
+
+
+class Verdict(NamedTuple):
+    """What became of a target record. `leftover` lists its ALT alleles that no link carries.
+
+    `ambiguous` marks a record with no ALT whose base fits the panel's site on either strand.
+    """
+
+    outcome: str
+    reason: str
+    links: tuple[Link, ...] = ()
+    leftover: tuple[int, ...] = ()
+    ambiguous: bool = False
+
+
+def _trimmed(ref: str, alt: str) -> tuple[str, str]:
+    """Without the bases that joining records appends to both."""
+    if alt.startswith("<") or alt == "*":
+        return ref[:1], alt
+    while len(ref) > 1 and len(alt) > 1 and ref[-1] == alt[-1]:
+        ref, alt = ref[:-1], alt[:-1]
+    return ref, alt
+
+
+def is_palindromic(alleles: tuple[str, ...]) -> bool:
+    bases = [allele for allele in map(str.upper, alleles) if allele not in _NOT_BASES]
+    return len(bases) == 2 and _COMPLEMENT.get(bases[0]) == bases[1]
+
+
+class _Locus:
+    """The panel's sites at one position."""
+
+    def __init__(self, sites: dict[int, tuple[str, ...]]) -> None:
+        self.sites = {site: tuple(map(str.upper, alleles)) for site, alleles in sites.items()}
+        self.variants: dict[tuple[str, str], list[tuple[int, int]]] = collections.defaultdict(list)
+        for site, (ref, *alts) in self.sites.items():
+            for number, alt in enumerate(alts, 1):
+                self.variants[_trimmed(ref, alt)].append((site, number))
+
+    def links(self, record: int, alleles: tuple[str, ...], ref: int = 0) -> tuple[Link, ...]:
+        """The links of a record, taking its allele `ref` as the reference one."""
+        found = {
+            i: self.variants.get(_trimmed(alleles[ref], alt), [])
+            for i, alt in enumerate(alleles)
+            if i != ref
+        }
+        sites = {site for i, pairs in found.items() if alleles[i] != "*" for site, _ in pairs}
+        links = []
+        for site in sorted(sites):
+            # In a split record, 0 means "not this ALT", and so covers the other records' alleles.
+            recode = [
+                0 if i == ref else dict(found[i]).get(site, 0 if found[i] else MISSING)
+                for i in range(len(alleles))
+            ]
+            links.append(Link(site, record, tuple(recode)))
+        return tuple(links)
+
+    def swapped(self, record: int, alleles: tuple[str, ...]) -> tuple[Link, ...]:
+        """Only alleles of one length: an indel's swap is another variant."""
+        alts = [i for i, allele in enumerate(alleles) if i and allele not in _NOT_BASES]
+        if any(len(alleles[i]) != len(alleles[0]) for i in alts):
+            return ()
+        return next(filter(None, (self.links(record, alleles, i) for i in alts)), ())
+
+    def monomorphic(self, record: int, alleles: tuple[str, ...]) -> tuple[Link, ...]:
+        others = (MISSING,) * (len(alleles) - 1)
+        return tuple(
+            Link(site, record, (names.index(alleles[0]), *others))
+            for site, names in self.sites.items()
+            if alleles[0] in names and len({len(name) for name in names}) == 1
+        )
+
+    def by_length(self, record: int, alleles: tuple[str, ...]) -> tuple[Link, ...]:
+        """I and D, if the position has exactly one indel for them to mean."""
+        indels = {s: n for s, n in self.sites.items() if len(n) == 2 and len(n[0]) != len(n[1])}
+        if len(indels) != 1:
+            return ()
+        ((site, (ref, alt)),) = indels.items()
+        recode = tuple(int((allele == "I") == (len(alt) > len(ref))) for allele in alleles)
+        return () if alt.startswith("<") else (Link(site, record, recode),)
+
+    def verdict(self, record: int, written: tuple[str, ...]) -> Verdict:
+        alleles = tuple(map(str.upper, written))
+        real = [i for i, allele in enumerate(alleles) if i and allele not in _NOT_VARIANTS]
+
+        def linked(outcome: str, reason: str, links: tuple[Link, ...]) -> Verdict:
+            unused = [i for i in real if all(link.recode[i] == MISSING for link in links)]
+            return Verdict(outcome, reason, links, tuple(i for i in unused if alleles[i] != "*"))
+
+        if links := self.links(record, alleles):
+            if len(links) > 1 or self.sites[links[0].site] != alleles:
+                return linked(RECODED, "alleles split, joined or reordered", links)
+            if alleles != written:
+                return linked(RECODED, "lower-case bases", links)
+            return linked(MATCHED, "", links)
+        if set(alleles) <= {"I", "D"} and (links := self.by_length(record, alleles)):
+            return linked(RECODED, "I/D alleles", links)
+        if not real and (links := self.monomorphic(record, alleles)):
+            ambiguous = any(_COMPLEMENT.get(alleles[0]) in self.sites[x.site] for x in links)
+            return Verdict(RECODED, "no ALT allele", links, ambiguous=ambiguous)
+        if links := self.swapped(record, alleles):
+            return linked(RECODED, SWAPPED, links)
+        if real and all(allele in _COMPLEMENT or allele in _NOT_BASES for allele in alleles):
+            other = tuple(_COMPLEMENT.get(allele, allele) for allele in alleles)
+            if links := self.links(record, other) or self.swapped(record, other):
+                return linked(RECODED, FLIPPED, links)
+        return Verdict(DROPPED, unusable(alleles) or "alleles differ from the panel's")
+
+
+def unusable(alleles: tuple[str, ...]) -> str | None:
+    """Why a record that matched nothing could hardly have matched, if its alleles are the cause."""
+    alts = {allele.upper() for allele in alleles[1:]} - _NOT_VARIANTS
+    if not alts:
+        return "no ALT allele"
+    if alts == {"*"}:
+        return "only a spanning deletion (*)"
+    if alts <= {"I", "D"}:
+        return "I/D alleles that fit no single indel"
+    if all(alt == "*" or set(alt) & set("<[]") for alt in alts):
+        return "symbolic allele"
+    return None
+
+
+def match_piece(panel: Sites, offset: int, target: Sites, verdicts: dict[int, Verdict]) -> None:
+    """Add a verdict for each target record at a position of these panel sites."""
+    first, stop = target.span(panel.positions[0], panel.positions[-1])
+    where = target.positions[first:stop]
+    lows = np.searchsorted(panel.positions, where, side="left").tolist()
+    highs = np.searchsorted(panel.positions, where, side="right").tolist()
+    for record, low, high in zip(range(first, stop), lows, highs, strict=True):
+        alleles = target.alleles[record]
+        if high == low + 1 and alleles == panel.alleles[low] and len(alleles) == 2:
+            verdicts[record] = Verdict(MATCHED, "", (Link(offset + low, record, (0, 1)),))
+        elif low < high:
+            locus = _Locus({offset + site: panel.alleles[site] for site in range(low, high)})
+            verdicts[record] = locus.verdict(record, alleles)
+
+
+def settle(
+    target: Sites, found: dict[int, Verdict], *, fix_strand: bool, flips: bool, swaps: bool
+) -> list[Verdict]:
+    """Final verdicts, given whether the whole file shows strand flips, and swaps.
+
+    At an A/T or C/G site a flip looks like a swap. So a swap there is believed only if nothing
+    else is flipped, and a plain match only if the file does not have both flips and swaps.
+    """
+    verdicts = []
+    for record, alleles in enumerate(target.alleles):
+        verdict = found.get(record) or Verdict(DROPPED, unusable(alleles) or "not in the panel")
+        if verdict.reason == FLIPPED and not fix_strand:
+            verdict = Verdict(DROPPED, f"{FLIPPED} (--fix-strand recodes these)")
+        elif (
+            flips
+            and verdict.links
+            and (swaps or verdict.links[0].recode[0] != 0)
+            and (verdict.ambiguous or is_palindromic(alleles))
+        ):
+            verdict = Verdict(DROPPED, "A/T or C/G site in a file with strand flips")
+        verdicts.append(verdict)
+    repeats = np.flatnonzero(np.diff(target.positions) == 0)
+    told: set[tuple[object, ...]] = set()
+    # Records that match as written go first, so that a recoded one never displaces them.
+    for record in sorted(
+        np.union1d(repeats, repeats + 1), key=lambda r: verdicts[r].outcome != MATCHED
+    ):
+        links = verdicts[record].links
+        facts: set[tuple[object, ...]] = {
+            (link.site, allele) for link in links for allele in link.recode if allele >= 0
+        }
+        facts = facts or {(target.positions[record], *map(str.upper, target.alleles[record]))}
+        if facts <= told:
+            verdicts[record] = Verdict(DROPPED, DUPLICATE)
+        told |= facts
+    return verdicts
+
+
+def merge_calls(first: np.ndarray, second: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Join the (..., 2) calls of two split records. Where `free`, the second's order is unknown."""
+
+    def clashes(other: np.ndarray) -> np.ndarray:
+        return (first > 0) & (other > 0) & (first != other)
+
+    turn = free & clashes(second).any(axis=-1) & (second[..., 1] >= MISSING)
+    second = np.where(turn[..., None], second[..., ::-1], second)
+    unknown = np.minimum(first, second)
+    merged = np.where((first > 0) | (second > 0), np.maximum(first, second), unknown)
+    return np.where(clashes(second), MISSING, merged)

@@ -1,1 +1,0 @@
-"""From files to files: match sites, cut windows, call a model, write."""

@@ -1,0 +1,1 @@
+"""From files to files: one module, or one small package, for each command."""

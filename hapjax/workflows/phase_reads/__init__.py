@@ -1,0 +1,1 @@
+"""`hapjax phase-reads`."""

@@ -1,0 +1,29 @@
+"""Score target haplotypes under the Li-Stephens model."""
+
+import numpy as np
+
+from hapjax import ls
+from hapjax.core.alleles import MISSING
+from hapjax.io import output
+from hapjax.io.streams import PathLike
+from hapjax.study.inputs import Inputs
+from hapjax.study.opening import open_study
+from hapjax.study.queries import Rates, batches
+
+
+def score(inputs: Inputs, out: PathLike | None, rates: Rates, *, leave_out: bool = False) -> None:
+    """Write each haplotype's log-likelihood, a row for each contig."""
+    inputs.check_outputs(out, also=[rates.file])
+    columns = "sample", "haplotype", "contig", "sites", "log_likelihood"
+    with (
+        open_study(inputs, uses_map=rates.switch is None, learned=rates.learned) as study,
+        output.table(out, columns) as write,
+    ):
+        for shared in study.typed_contigs:
+            panel = shared.typed_panel()
+            params = rates.params(study, shared, panel)
+            for labels, queries, exclude in batches(study, shared, "Scoring", leave_out=leave_out):
+                values = np.asarray(ls.log_likelihood(panel, queries, params, exclude=exclude))
+                counts = (queries != MISSING).sum(axis=1)
+                for label, count, value in zip(labels, counts, values, strict=True):
+                    write(*label, shared.records.contig, count, f"{value:.4f}")
