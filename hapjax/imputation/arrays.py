@@ -12,14 +12,14 @@ from hapjax.core.errors import InputError
 from hapjax.imputation.exact import ExactModel
 from hapjax.imputation.sampled import SampledModel
 from hapjax.imputation.tuning import Tuning, tune
-from hapjax.imputation.window import SCALE, Model, Window
+from hapjax.imputation.window import SCALE, CopyingModel, Window
 from hapjax.panel.core import Panel
 
 SAMPLED_FROM = 4096
 """Haplotypes from which sampling paths is clearly the faster."""
 
 
-def model_class(n_haplotypes: int, exact: bool) -> type[Model]:
+def model_class(n_haplotypes: int, exact: bool) -> type[CopyingModel]:
     return ExactModel if exact or n_haplotypes < SAMPLED_FROM else SampledModel
 
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from hapjax.core import tiles
 from hapjax.core.semirings import SUM
-from hapjax.imputation.window import Model, padded, padded_size, site_rates
+from hapjax.imputation.window import CopyingModel, padded, padded_size, site_rates
 from hapjax.ls import smoothing
 from hapjax.ls.params import MIN_CENTIMORGANS
 from hapjax.ls.sparse import Chain
@@ -25,7 +25,7 @@ _ROWS_AN_INTERVAL = 32
 _ANCHORS_A_LEAF = 32
 
 
-class Plan(NamedTuple):
+class AnchorTables(NamedTuple):
     """What the kernel needs of a window.
 
     Attributes:
@@ -47,7 +47,7 @@ class Plan(NamedTuple):
     blend: np.ndarray
 
 
-class ExactModel(Model):
+class ExactModel(CopyingModel):
     """Every template counts."""
 
     @property
@@ -80,7 +80,7 @@ class ExactModel(Model):
         longest = max(tiles.bucket(int(np.diff(reduced.bounds[0]).max())), _ANCHORS_A_LEAF)
         carriers = tree.alleles[self.site] == self.allele[:, None]
         rows = span, padded_size(self.n_rows) - self.n_rows
-        plan = Plan(
+        plan = AnchorTables(
             reduced,
             padded(columns, np.int32),
             padded(np.append(MIN_CENTIMORGANS, gaps) / 100, np.float32),
@@ -94,7 +94,13 @@ class ExactModel(Model):
 
 
 def _probabilities(
-    span: int, leaf_anchors: int, plan: Plan, queries: Array, exclude: Array, rates: Array, _: Array
+    span: int,
+    leaf_anchors: int,
+    plan: AnchorTables,
+    queries: Array,
+    exclude: Array,
+    rates: Array,
+    _: Array,
 ) -> Array:
     n = plan.anchors.n_haplotypes
     switch, mismatch = site_rates(rates, plan.morgans, plan.wrong_alleles, n)

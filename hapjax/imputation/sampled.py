@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from hapjax.core.alleles import MISSING
 from hapjax.core.semirings import SUM
-from hapjax.imputation.window import Model, padded, padded_size, site_rates
+from hapjax.imputation.window import CopyingModel, padded, padded_size, site_rates
 from hapjax.ls import intervals
 from hapjax.ls.params import MIN_CENTIMORGANS
 from hapjax.panel import nesting, ordering
@@ -28,7 +28,7 @@ PATHS = 64
 _WORD = 32
 
 
-class Plan(NamedTuple):
+class PathTables(NamedTuple):
     """What the kernel needs of a window. Sites here are the typed ones.
 
     Attributes:
@@ -49,7 +49,7 @@ class Plan(NamedTuple):
     counts: np.ndarray
 
 
-class SampledModel(Model):
+class SampledModel(CopyingModel):
     """For large panels. It needs a typed site."""
 
     @property
@@ -99,7 +99,7 @@ class SampledModel(Model):
         ordering.sweep(tree, first_row, bits[0], 1, prefix=prefix[: len(typed) + 1])
         gaps = np.maximum(np.diff(self.centimorgans[typed], prepend=0), MIN_CENTIMORGANS)
         pieces, tents = self._pieces()
-        plan = Plan(
+        plan = PathTables(
             Ranks.from_bits(bits, n_alleles, n),
             prefix,
             padded(np.append(gaps, 0) / 100, np.float32),
@@ -122,7 +122,7 @@ class _Slots(NamedTuple):
     excluded: Array
 
 
-def _filter(plan: Plan, queries: Array, exclude: Array, rates: Array, seeds: Array) -> _Slots:
+def _filter(plan: PathTables, queries: Array, exclude: Array, rates: Array, seeds: Array) -> _Slots:
     """The slots after every site, with their masses summed from the oldest."""
     ranks, n = plan.ranks, plan.prefix.shape[1]
     switch, mismatch = site_rates(rates, plan.morgans, plan.wrong_alleles, n)
@@ -184,7 +184,7 @@ def _uniform(seeds: Array, draw: Array, count: int = PATHS) -> Array:
     return (x >> 8).astype(SUM.dtype) * 2.0**-24
 
 
-def _paths(plan: Plan, history: _Slots, seeds: Array) -> Array:
+def _paths(plan: PathTables, history: _Slots, seeds: Array) -> Array:
     """(sites, paths, lanes) templates. All paths take their segments together, last to first."""
     n_sites, _, n_lanes = history.mass.shape
     lanes = jnp.arange(n_lanes, dtype=jnp.int32)[None]
@@ -223,7 +223,7 @@ def _paths(plan: Plan, history: _Slots, seeds: Array) -> Array:
 
 
 def _probabilities(
-    n_rows: int, plan: Plan, queries: Array, exclude: Array, rates: Array, seeds: Array
+    n_rows: int, plan: PathTables, queries: Array, exclude: Array, rates: Array, seeds: Array
 ) -> Array:
     paths = _paths(plan, _filter(plan, queries.T, exclude, rates, seeds), seeds)
     shifts = jnp.arange(8, dtype=jnp.uint32)

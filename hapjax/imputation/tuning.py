@@ -7,7 +7,7 @@ import numpy as np
 
 from hapjax.imputation import calibration
 from hapjax.imputation.calibration import IDENTITY, Calibration
-from hapjax.imputation.window import LANES, SCALE, SMALL, Model
+from hapjax.imputation.window import LANES, SCALE, SMALL, CopyingModel
 
 _CALIBRATION_CASES = 1 << 24
 _LEAST_TYPED = 300
@@ -29,7 +29,7 @@ class Tuning(NamedTuple):
         return np.array([self.ne, self.mismatch])
 
 
-def _affordable(window: Model) -> Model:
+def _affordable(window: CopyingModel) -> CopyingModel:
     """The window, or as much of it around its middle typed site as tuning can afford."""
     n_sites, typed = window.blocks.n_sites, window.typed
     if window.cost <= SMALL or len(typed) <= _LEAST_TYPED:
@@ -43,7 +43,7 @@ def _affordable(window: Model) -> Model:
 class _Trial:
     """Panel haplotypes as targets. Each loses itself and its neighbour, its sample's other one."""
 
-    def __init__(self, window: Model, count: int, seed: int) -> None:
+    def __init__(self, window: CopyingModel, count: int, seed: int) -> None:
         n = window.n_haplotypes
         pairs = np.random.default_rng(seed).permutation(n // 2)[: count // 2]
         own = (2 * pairs[:, None] + np.arange(2)).ravel()
@@ -115,7 +115,7 @@ def _best_rates(trial: _Trial) -> Tuning:
     return Tuning(float(f"{ne:.3g}"), float(f"{mismatch * _MISMATCH_STEP**lean:.2g}"))
 
 
-def tune(window: Model, *, seed: int = 0, fixed: Tuning | None = None) -> Tuning:
+def tune(window: CopyingModel, *, seed: int = 0, fixed: Tuning | None = None) -> Tuning:
     """The rates with the least masked-dosage loss, unless they are `fixed`, and a calibration.
 
     It sees the panel and which sites are typed, and nothing of the targets.

@@ -68,7 +68,7 @@ class Window:
         return type(self)(blocks, self.n_alleles[sites], self.centimorgans[sites], typed)
 
 
-class Model(Window, abc.ABC):
+class CopyingModel(Window, abc.ABC):
     """A window that can give Li-Stephens probabilities."""
 
     @property

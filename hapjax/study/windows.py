@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hapjax.core import resources
-from hapjax.imputation.window import Model
+from hapjax.imputation.window import CopyingModel
 from hapjax.io.maps import GeneticMap
 from hapjax.panel import blocks
 from hapjax.panel.sites import Sites
@@ -60,7 +60,7 @@ def spans(
 class WindowModel(NamedTuple):
     """A window's model, its own sites, and which of the model's sites those are."""
 
-    window: Model
+    window: CopyingModel
     sites: Sites
     core: slice
 
@@ -70,7 +70,7 @@ class WindowModel(NamedTuple):
 
 
 def load(
-    shared: MatchedContig, genetic_map: GeneticMap, span: Span, kind: type[Model]
+    shared: MatchedContig, genetic_map: GeneticMap, span: Span, kind: type[CopyingModel]
 ) -> WindowModel:
     """The flanks hold only their typed sites."""
     first, last = np.searchsorted(shared.typed, [span.start, span.stop])
