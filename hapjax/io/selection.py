@@ -12,11 +12,19 @@ import numpy as np
 
 from hapjax.core.errors import InputError
 from hapjax.io.streams import PathLike, read_lines
-from hapjax.panel.sites import MAX_POSITION, Region
+from hapjax.panel.sites import MAX_POSITION, Region, contig_key
 
 log = logging.getLogger("hapjax")
 
-Samples = PathLike | Sequence[str] | None
+
+class SampleLists(tuple[PathLike | Sequence[str], ...]):
+    """Several lists of samples, or files of them, that together name the samples wanted."""
+
+    __slots__ = ()
+
+
+Samples = PathLike | Sequence[str] | SampleLists | None
+Regions = str | Region | Sequence[str | Region] | None
 
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9}
 _DASH = re.compile(r"\.\.|[-‐‑‒–—−]")
@@ -43,26 +51,71 @@ def _position(text: str) -> int | None:
     return round(float(scaled[1].replace(",", ".")) * unit)
 
 
-def parse_region(text: str | Region | None) -> Region | None:
+def _span(text: str) -> tuple[int, int] | None:
+    """The first and last positions of `100-200`, `100-`, `-200` or `100`; None if it is no span."""
+    parts = [part.strip() for part in _DASH.split(text)]
+    start = _position(parts[0]) if parts[0] else 0
+    end = _position(parts[-1]) if parts[-1] else MAX_POSITION
+    if len(parts) > 2 or start is None or end is None:
+        return None
+    return start, min(end, MAX_POSITION)
+
+
+def _contig_and_span(text: str, contigs: Iterable[str]) -> tuple[str, str]:
+    """Split a region's text as in appendix A of the SAM specification."""
+    if braced := re.fullmatch(r"\{(.+)\}(?::(.*))?", text):
+        return braced[1], braced[2] or ""
+    if ":" not in text:
+        return text, ""
+    contig, span = text.rsplit(":", 1)
+    known = set(map(contig_key, contigs))
+    if contig_key(text) not in known:
+        return contig, span
+    if contig_key(contig) in known and _span(span):
+        raise InputError(
+            f"the region {text!r} is both a contig and a part of the contig {contig}; "
+            f"write {{{text}}} or {{{contig}}}:{span}"
+        )
+    return text, ""
+
+
+def parse_region(text: str | Region | None, contigs: Iterable[str] | None = None) -> Region | None:
     """`20`, `chr20:1,000,000-2,000,000`, `20:1.5Mb-` or `20:1234`: 1-based and inclusive.
 
-    A contig whose name holds a colon goes in braces, as in `{HLA-A*01:01}:100-200`.
+    Text that is the whole name of one of `contigs` means that contig, even if it holds a colon.
+    Braces mark a name beyond doubt, as in `{HLA-A*01:01}:100-200`.
     """
     if text is None or isinstance(text, Region):
         return text
-    clean = text.strip().strip("\"'\ufeff")
-    if braced := re.fullmatch(r"\{(.+)\}(?::(.*))?", clean):
-        contig, span = braced[1], braced[2] or ""
-    else:
-        contig, span = clean.rsplit(":", 1) if ":" in clean else (clean, "")
-    parts = [part.strip() for part in _DASH.split(span)]
-    start = _position(parts[0]) if parts[0] else 0
-    end = _position(parts[-1]) if parts[-1] else MAX_POSITION
-    if not contig.strip() or len(parts) > 2 or start is None or end is None:
+    contig, span_text = _contig_and_span(text.strip().strip("\"'\ufeff"), contigs or ())
+    span = _span(span_text)
+    if not contig.strip() or span is None:
         raise InputError(f"cannot read the region {text!r}; write it as chr20:1,000,000-2,000,000")
-    if start > min(end, MAX_POSITION):
+    start, end = span
+    if start > end:
         raise InputError(f"the region {text!r} ends before it starts")
-    return Region(contig.strip(), start, min(end, MAX_POSITION))
+    return Region(contig.strip(), start, end)
+
+
+def parse_regions(texts: Regions, contigs: Iterable[str] | None = None) -> tuple[Region, ...]:
+    """Regions that neither overlap nor touch; none at all means the whole of a file.
+
+    They are sorted by contig, in the order of `contigs` and then as typed, and by position.
+    """
+    if texts is None:
+        return ()
+    contigs = list(contigs or ())
+    each = [texts] if isinstance(texts, str | Region) else texts
+    regions = [region for text in each if (region := parse_region(text, contigs))]
+    keys = map(contig_key, [*contigs, *(region.contig for region in regions)])
+    rank = {key: i for i, key in enumerate(dict.fromkeys(keys))}
+    merged: list[Region] = []
+    for region in sorted(regions, key=lambda r: (rank[contig_key(r.contig)], r.start)):
+        if merged and merged[-1].on(region.contig) and region.start <= merged[-1].end + 1:
+            merged[-1] = merged[-1]._replace(end=max(merged[-1].end, region.end))
+        else:
+            merged.append(region)
+    return tuple(merged)
 
 
 def parse_memory(text: str) -> int:
@@ -152,10 +205,13 @@ def _without_titles(
 def choose_samples(wanted: Samples, available: Sequence[str], where: str) -> np.ndarray:
     """The columns of the wanted samples, in the file's order.
 
-    `wanted` is None for all, a sequence of names, a comma-separated list, or a file of names.
+    `wanted` is None for all, a sequence of names, a comma-separated list, a file of names, or
+    `SampleLists` of any of these.
     """
     if wanted is None:
         return np.arange(len(available))
+    if isinstance(wanted, SampleLists) and wanted:
+        return np.unique(np.concatenate([choose_samples(x, available, where) for x in wanted]))
     names = _Names(available)
     if isinstance(wanted, str) and (names.find(wanted) is not None or not _is_file(wanted)):
         requested = [cell for cell in _cells(wanted, names) if cell]
@@ -173,6 +229,12 @@ def choose_samples(wanted: Samples, available: Sequence[str], where: str) -> np.
             f"its samples are {listed(available)}"
         )
     return np.unique(np.array([names.find(name) for name in requested], int))
+
+
+def sample_files(wanted: Samples) -> list[PathLike]:
+    """The files that a choice of samples reads."""
+    lists = wanted if isinstance(wanted, SampleLists) else [wanted]
+    return [x for x in lists if isinstance(x, str | os.PathLike) and _is_file(os.fspath(x))]
 
 
 def _is_file(text: str) -> bool:
