@@ -103,7 +103,12 @@ class Ranks(NamedTuple):
             bit = self._cell(way, jnp.minimum(first + extra, stop - 1), position)[1]
             return allele + jnp.where(first + extra < stop, bit, 0)
 
-        allele = lax.fori_loop(jnp.int32(0), (stop - first).max(), count, jnp.zeros_like(position))
+        none, most_rows = jnp.zeros_like(position), self.offsets.shape[1] - 2
+        if schedules.on_gpu():
+            rows = jnp.arange(most_rows, dtype=jnp.int32)
+            allele = jax.vmap(count, (0, None))(rows, none).sum(0, dtype=jnp.int32)
+        else:
+            allele = lax.fori_loop(jnp.int32(0), (stop - first).max(), count, none)
         return allele, self.move(way, site, allele, position)[0]
 
 
