@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The CUDA compiler slows JAX's start, and prints errors where there is no GPU, so it is kept apart.
+PLAN_VENV ?= $(VENV)/gpu-plan
 
-.PHONY: demo test lint wheel benchmark
+.PHONY: demo test lint wheel benchmark gpu-plan
 
 demo: $(VENV)/.installed
 	$(BIN)/hapjax demo
@@ -28,6 +30,9 @@ wheel: $(VENV)/.developing
 benchmark: $(VENV)/.developing
 	$(BIN)/python -m benchmarks $(OPTIONS)
 
+gpu-plan: $(PLAN_VENV)/.planning
+	JAX_PLATFORMS=cpu TF_CPP_MIN_LOG_LEVEL=3 $(PLAN_VENV)/bin/python -m benchmarks.gpu.plan $(OPTIONS)
+
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -q -e .
@@ -35,4 +40,9 @@ $(VENV)/.installed: pyproject.toml
 
 $(VENV)/.developing: $(VENV)/.installed
 	$(BIN)/pip install -q -e '.[dev]'
+	touch $@
+
+$(PLAN_VENV)/.planning: pyproject.toml
+	$(PYTHON) -m venv $(PLAN_VENV)
+	$(PLAN_VENV)/bin/pip install -q -e '.[gpu-plan]'
 	touch $@
