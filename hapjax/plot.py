@@ -1,18 +1,20 @@
 """Pictures of results. Each function returns a matplotlib figure, and needs the `plot` extra."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MAX_ROWS = 40
 
 
-def _figure(width: float, height: float, **grid: Any) -> tuple[Any, Any]:
+def _figure(width: float, height: float) -> "Figure":
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(width, height), layout="constrained")
-    return figure, figure.subplots(**grid)
+    return Figure(figsize=(width, height), layout="constrained")
 
 
 def _text(name: str) -> str:
@@ -30,14 +32,17 @@ class Mosaic(NamedTuple):
     mismatches: np.ndarray
 
 
-def mosaics(rows: Sequence[Mosaic], contig: str) -> Any:
+def mosaics(rows: Sequence[Mosaic], contig: str) -> "Figure":
     from matplotlib import colormaps
 
-    figure, axes = _figure(11, 1.3 + 0.24 * len(rows))
+    figure = _figure(11, 1.3 + 0.24 * len(rows))
+    axes = figure.subplots()
     for y, row in enumerate(rows):
         spans = np.stack([row.starts, row.ends - row.starts], axis=1) / 1e6
         colours = colormaps["tab20"](row.templates % 20)
-        axes.broken_barh(spans, (y - 0.4, 0.8), facecolors=colours, edgecolor="white", lw=0.3)
+        axes.broken_barh(
+            spans.tolist(), (y - 0.4, 0.8), facecolors=colours, edgecolor="white", lw=0.3
+        )
         axes.plot(row.mismatches / 1e6, np.full(len(row.mismatches), y), "k|", ms=4, mew=0.6)
     axes.set_yticks(range(len(rows)), [_text(row.name) for row in rows], fontsize=8)
     axes.set(xlabel=f"Position on {_text(contig)} (Mb)", ylim=(len(rows) - 0.4, -0.6), xmargin=0)
@@ -47,11 +52,12 @@ def mosaics(rows: Sequence[Mosaic], contig: str) -> Any:
 
 def surface(
     name: str, switches: np.ndarray, mismatches: np.ndarray, theta: np.ndarray, rho: np.ndarray
-) -> Any:
+) -> "Figure":
     """A hull, and the (θ, ρ) plane: `rho[i]` is the upper edge of vertex i's region."""
     from matplotlib import colormaps
 
-    figure, (hull, plane) = _figure(11, 4.6, ncols=2)
+    figure = _figure(11, 4.6)
+    hull, plane = figure.subplots(ncols=2)
     colours = colormaps["turbo"](np.linspace(0.05, 0.95, len(switches)))
     hull.plot(switches, mismatches, "-", color="0.6", zorder=1)
     hull.scatter(switches, mismatches, c=colours, zorder=2)
@@ -65,10 +71,11 @@ def surface(
     return figure
 
 
-def threading(name: str, *tracks: Sequence[tuple[int, int]]) -> Any:
+def threading(name: str, *tracks: Sequence[tuple[int, int]]) -> "Figure":
     """One query's set-maximal matches, required regions and cover, as (start, end) sites."""
     matches, required, cover = tracks
-    figure, axes = _figure(11, 4)
+    figure = _figure(11, 4)
+    axes = figure.subplots()
     ends: list[int] = []
     for start, end in matches:
         row = next((i for i, last in enumerate(ends) if last < start), len(ends))
@@ -87,18 +94,19 @@ def threading(name: str, *tracks: Sequence[tuple[int, int]]) -> Any:
     return figure
 
 
-def accuracy(rows: Sequence[tuple[str, str, float, int]]) -> Any:
+def accuracy(rows: Sequence[tuple[str, str, float, int]]) -> "Figure":
     """The rows of `hapjax compare`."""
-    figure, (dosage, errors) = _figure(10, 4, ncols=2)
+    figure = _figure(10, 4)
+    dosage, errors = figure.subplots(ncols=2)
     r2 = {name: value for metric, name, value, _ in rows if metric == "r2"}
     dosage.bar_label(dosage.bar(list(r2), list(r2.values())), fmt="%.3f")
     dosage.set(xlabel="Minor allele frequency", ylabel="Dosage r²", ylim=(0, 1.08))
     rates = {}
     for metric, _, value, count in rows:
-        if metric in ("concordance", "switch_error"):
-            rates["Discordance" if metric == "concordance" else "Switch error"] = (
-                1 - value if metric == "concordance" else value
-            )
+        if metric == "concordance":
+            rates["Discordance"] = 1 - value
+        elif metric == "switch_error":
+            rates["Switch error"] = value
         elif metric in ("long_switches", "flips"):
             rates[metric.replace("_", " ").capitalize()] = value / count
     errors.bar_label(
@@ -108,8 +116,9 @@ def accuracy(rows: Sequence[tuple[str, str, float, int]]) -> Any:
     return figure
 
 
-def fitted(history: Sequence[float], positions: np.ndarray, centimorgans: np.ndarray) -> Any:
-    figure, (steps, rates) = _figure(11, 4, ncols=2, width_ratios=[1, 3])
+def fitted(history: Sequence[float], positions: np.ndarray, centimorgans: np.ndarray) -> "Figure":
+    figure = _figure(11, 4)
+    steps, rates = figure.subplots(ncols=2, width_ratios=[1, 3])
     steps.plot(history, ".-")
     steps.set(xlabel="Step", ylabel="Objective")
     edges = np.linspace(positions[0], positions[-1] + 1, 300)

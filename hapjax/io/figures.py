@@ -3,11 +3,14 @@
 import importlib.util
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from hapjax.core.errors import InputError
 from hapjax.io import output
 from hapjax.io.streams import PathLike
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
 
@@ -26,7 +29,7 @@ def check(path: PathLike | None) -> None:
         raise InputError(f"--plot {path}: the name must end in .png, .pdf, .svg or .jpg")
 
 
-def save(path: PathLike | None, draw: Callable[[], Any]) -> None:
+def save(path: PathLike | None, draw: Callable[[], "Figure"]) -> None:
     if path is not None:
         with output.aside(path) as partial:
             draw().savefig(partial, format=_format(path), dpi=130)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,15 +35,15 @@ class Rates:
         cls, params: str | None, ne: float | None, switch: float | None, mismatch: float | None
     ) -> "Rates":
         """Rates that are given outright take the place of those in a file of parameters."""
-        stored = None if params is None else parameters.load(params)
-        if stored is None:
+        if params is None:
             return cls(ne or cls.ne, switch, mismatch)
-        mismatch = stored.tuning.mismatch if mismatch is None else mismatch
-        return cls(ne or stored.tuning.ne, switch, mismatch, stored.maps, params)
+        tuning, maps = parameters.load(params)
+        mismatch = tuning.mismatch if mismatch is None else mismatch
+        return cls(ne or tuning.ne, switch, mismatch, maps, params)
 
-    def params(self, study: Study, shared: MatchedContig, panel: Panel) -> Params:
+    def params(self, study: Study, matched: MatchedContig, panel: Panel) -> Params:
         """The parameters at the typed sites."""
-        centimorgans = study.maps[shared.records.contig].at(panel.positions)
+        centimorgans = study.maps[matched.records.contig].at(panel.positions)
         params = Params.from_map(
             centimorgans, panel.n_haplotypes, ne=self.ne, mismatch=self.mismatch
         )
@@ -52,7 +52,7 @@ class Rates:
         if self.switch is None:
             return params
         # The rate is for neighbouring panel sites, and untyped ones may lie between.
-        gaps = np.diff(shared.typed, prepend=shared.typed[0] - 1)
+        gaps = np.diff(matched.typed, prepend=matched.typed[0] - 1)
         return params._replace(switch=1 - (1 - self.switch) ** gaps)
 
 
@@ -64,48 +64,65 @@ class Batch(NamedTuple):
     exclude: np.ndarray | None
 
 
-def own_templates(study: Study, shared: MatchedContig) -> list[range]:
+def own_templates(study: Study, matched: MatchedContig) -> list[range]:
     """For each target sample, the panel's haplotypes of the sample with the same name."""
-    assert shared.contig is not None
-    ends = np.cumsum(shared.contig.ploidy)
-    own = dict(zip(study.index.samples, map(range, ends - shared.contig.ploidy, ends), strict=True))
+    assert matched.contig is not None
+    ends = np.cumsum(matched.contig.ploidy)
+    own = dict(
+        zip(study.index.samples, map(range, ends - matched.contig.ploidy, ends), strict=True)
+    )
     return [own.get(name, range(0)) for name in study.target.samples]
+
+
+def _sample_runs(excluded: list[range], n_sites: int) -> Iterator[slice]:
+    """Runs of samples that fit in memory, and that each exclude as many templates."""
+    affordable = resources.memory() // (64 * n_sites)
+    size = max(1, min(_SAMPLES_A_THREAD * resources.threads() * devices.count(), affordable))
+    changes = np.flatnonzero(np.diff([len(templates) for templates in excluded])) + 1
+    edges = np.union1d(changes, [*range(0, len(excluded), size), len(excluded)]).tolist()
+    return itertools.starmap(slice, itertools.pairwise(edges))
+
+
+def _batches_of(
+    names: Sequence[str],
+    calls: np.ndarray,
+    ploidy: np.ndarray,
+    excluded: list[range],
+    diploid: bool,
+) -> Iterator[Batch]:
+    """The genotypes, if `diploid`, and then the haplotypes of (sites, samples, 2) calls."""
+    calls = np.where(calls == ABSENT, np.int8(MISSING), calls)
+    exclude = np.array(excluded) if excluded[0] else None
+    as_genotype = (ploidy == 2) & diploid
+    if (samples := np.flatnonzero(as_genotype)).size:
+        labels = [(names[sample], 0) for sample in samples]
+        genotypes = calls[:, samples].swapaxes(0, 1)
+        yield Batch(labels, genotypes, None if exclude is None else exclude[samples])
+    samples, copies = np.nonzero((np.arange(2) < ploidy[:, None]) & ~as_genotype[:, None])
+    if samples.size:
+        labels = [(names[i], copy + 1) for i, copy in zip(samples, copies.tolist(), strict=True)]
+        haplotypes = calls[:, samples, copies].T
+        yield Batch(labels, haplotypes, None if exclude is None else exclude[samples])
 
 
 def batches(
     study: Study,
-    shared: MatchedContig,
+    matched: MatchedContig,
     label: str,
     *,
     leave_out: bool = False,
     diploid: bool = False,
 ) -> Iterator[Batch]:
     """Phased haplotypes, with a progress bar. If `diploid`, diploid samples come as genotypes."""
-    samples, ploidy = study.target.samples, shared.stored.ploidy
+    names, ploidy = study.target.samples, matched.stored.ploidy
     if not diploid:
-        ensure_phased(study, shared)
-    own = own_templates(study, shared)
+        ensure_phased(study, matched)
+    own = own_templates(study, matched)
     if not leave_out and (count := sum(map(bool, own))):
         log.warning("%d target samples are also in the panel; see --leave-out", count)
-    own = own if leave_out else [range(0)] * len(samples)
-    fit = resources.memory() // (64 * len(shared.typed))
-    size = max(1, min(_SAMPLES_A_THREAD * resources.threads() * devices.count(), fit))
-    changes = np.flatnonzero(np.diff([len(templates) for templates in own])) + 1
-    edges = np.union1d(changes, [*range(0, len(samples), size), len(samples)]).tolist()
-    with progress(f"{label} {shared.records.contig}", "samples", len(samples)) as bar:
-        for start, stop in itertools.pairwise(edges):
-            alleles = shared.calls(samples=slice(start, stop)).alleles
-            alleles = np.where(alleles == ABSENT, np.int8(MISSING), alleles)
-            copies = ploidy[start:stop, None]
-            whole = (copies == 2) & diploid
-            groups = np.nonzero(whole), np.nonzero((np.arange(2) < copies) & ~whole)
-            for as_genotypes, (who, copy) in zip((True, False), groups, strict=True):
-                if len(who):
-                    names = [samples[start + i] for i in who]
-                    numbers = [0] * len(who) if as_genotypes else (copy + 1).tolist()
-                    yield Batch(
-                        list(zip(names, numbers, strict=True)),
-                        alleles[:, who].swapaxes(0, 1) if as_genotypes else alleles[:, who, copy].T,
-                        np.array(own[start:stop])[who] if own[start] else None,
-                    )
-            bar.update(stop - start)
+    excluded = own if leave_out else [range(0)] * len(names)
+    with progress(f"{label} {matched.records.contig}", "samples", len(names)) as bar:
+        for run in _sample_runs(excluded, len(matched.typed)):
+            calls = matched.calls(samples=run).alleles
+            yield from _batches_of(names[run], calls, ploidy[run], excluded[run], diploid)
+            bar.update(run.stop - run.start)

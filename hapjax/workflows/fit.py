@@ -2,8 +2,8 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Generator, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from hapjax.panel.core import Panel
 from hapjax.study import panels, parameters
 from hapjax.study.inputs import Inputs
 from hapjax.study.opening import Maps, open_study
-from hapjax.study.queries import batches
+from hapjax.study.queries import Batch, batches
 from hapjax.study.report import Account, log
 
 _MOST_QUERIES = 512
@@ -26,80 +26,128 @@ _MASKED_A_TYPED = 3
 _LEFT_OUT_FOR_DOSAGE = 128
 
 
-class _Case(NamedTuple):
+class _TrainingSet(NamedTuple):
+    """One contig's arguments of `ls.fit`. With no queries, the panel leaves its own out."""
+
     panel: Panel
     genetic_map: GeneticMap
-    queries: Any = None
-    exclude: Any = None
-    typed: Any = None
+    queries: np.ndarray | None = None
+    exclude: np.ndarray | None = None
+    typed: np.ndarray | None = None
 
 
-def _masking(panel: Panel, typed: np.ndarray, genetic_map: GeneticMap, seed: int) -> _Case:
+class _ContigFit(NamedTuple):
+    contig: str
+    positions: np.ndarray
+    found: ls.Fit
+
+    @property
+    def history(self) -> list[float]:
+        return np.asarray(self.found.history).tolist()
+
+
+def _masking(panel: Panel, typed: np.ndarray, genetic_map: GeneticMap, seed: int) -> _TrainingSet:
     """The typed sites and a sample of the others, with panel haplotypes left out as queries."""
     rng = np.random.default_rng(seed)
-    others = np.setdiff1d(
-        np.flatnonzero(panel.allele_counts.max(axis=1) < panel.n_haplotypes - 1), typed
-    )
-    if not len(others):
+    polymorphic = np.flatnonzero(panel.allele_counts.max(axis=1) < panel.n_haplotypes - 1)
+    untyped = np.setdiff1d(polymorphic, typed)
+    if not len(untyped):
         raise InputError("--loss dosage needs panel sites that the targets do not have")
-    kept = np.union1d(typed, rng.permutation(others)[: _MASKED_A_TYPED * len(typed)])
-    panel, own = (
-        panel.subset(sites=kept),
-        rng.permutation(panel.n_haplotypes)[:_LEFT_OUT_FOR_DOSAGE],
-    )
-    return _Case(panel, genetic_map, panel.host_blocks.columns(own).T, own, np.isin(kept, typed))
+    kept = np.union1d(typed, rng.permutation(untyped)[: _MASKED_A_TYPED * len(typed)])
+    panel = panel.subset(sites=kept)
+    left_out = rng.permutation(panel.n_haplotypes)[:_LEFT_OUT_FOR_DOSAGE]
+    queries = panel.host_blocks.columns(left_out).T
+    return _TrainingSet(panel, genetic_map, queries, left_out, np.isin(kept, typed))
 
 
-def _cases(
-    inputs: Inputs, has_target: bool, loss: str, leave_out: bool, seed: int
-) -> Iterator[_Case]:
-    if has_target:
-        with open_study(inputs) as study:
-            for shared in study.typed_contigs:
-                genetic_map = study.maps[shared.records.contig]
-                if loss == "dosage":
-                    yield _masking(
-                        shared.panel(*shared.span), shared.typed - shared.span[0], genetic_map, seed
-                    )
-                    continue
-                work = batches(study, shared, "Reading", leave_out=leave_out)
-                parts = [first := next(work)]
-                alike = (
-                    x
-                    for x in work
-                    if np.asarray(x.exclude).shape[1:] == np.asarray(first.exclude).shape[1:]
-                )
-                parts += itertools.islice(alike, _MOST_QUERIES // len(first.queries))
-                queries = np.concatenate([x.queries for x in parts])[:_MOST_QUERIES]
-                exclude = (
-                    None
-                    if first.exclude is None
-                    else np.concatenate([np.asarray(x.exclude) for x in parts])[:_MOST_QUERIES]
-                )
-                yield _Case(shared.typed_panel(), genetic_map, queries, exclude)
-        return
+def _first_queries(work: Iterator[Batch]) -> tuple[np.ndarray, np.ndarray | None]:
+    """The first queries that exclude as many templates as one another, and those templates."""
+
+    def n_excluded(batch: Batch) -> int:
+        return 0 if batch.exclude is None else batch.exclude.shape[1]
+
+    first = next(work)
+    alike = (batch for batch in work if n_excluded(batch) == n_excluded(first))
+    parts = [first, *itertools.islice(alike, _MOST_QUERIES // len(first.queries))]
+    queries = np.concatenate([batch.queries for batch in parts])[:_MOST_QUERIES]
+    excluded = [batch.exclude for batch in parts if batch.exclude is not None]
+    return queries, np.concatenate(excluded)[:_MOST_QUERIES] if excluded else None
+
+
+def _from_targets(
+    inputs: Inputs, loss: str, leave_out: bool, seed: int
+) -> Generator[_TrainingSet, None, None]:
+    with open_study(inputs) as study:
+        for matched in study.typed_contigs:
+            genetic_map = study.maps[matched.records.contig]
+            if loss == "dosage":
+                typed = matched.typed - matched.span[0]
+                yield _masking(matched.panel(*matched.span), typed, genetic_map, seed)
+            else:
+                work = batches(study, matched, "Reading", leave_out=leave_out)
+                queries, exclude = _first_queries(work)
+                yield _TrainingSet(matched.typed_panel(), genetic_map, queries, exclude)
+
+
+def _from_panel(inputs: Inputs, loss: str, seed: int) -> Generator[_TrainingSet, None, None]:
     assert inputs.ref is not None
-    selection = panels.Selection(
-        parse_region(inputs.region), inputs.ref_samples, inputs.drop_incomplete
-    )
+    region = parse_region(inputs.region)
+    selection = panels.Selection(region, inputs.ref_samples, inputs.drop_incomplete)
     with (
         Account(inputs.report) as account,
         panels.open_index(inputs.ref, selection, account) as index,
     ):
-        maps, spans = (
-            Maps(inputs.map),
-            [(c, panels.site_span(index, c, selection.region)) for c in index.contigs],
-        )
-        maps.load([contig.name for contig, span in spans if span[0] < span[1]])
-        for contig, span in (pair for pair in spans if pair[1][0] < pair[1][1]):
-            panel = panels.as_panel(index, contig, *index.read(contig, *span))
-            every_tenth = np.arange(0, panel.n_sites, 10)
-            yield (
-                _masking(panel, every_tenth, maps[contig.name], seed)
-                if loss == "dosage"
-                else _Case(panel, maps[contig.name])
-            )
+        spans = [(contig, *panels.site_span(index, contig, region)) for contig in index.contigs]
+        spans = [(contig, start, stop) for contig, start, stop in spans if start < stop]
+        maps = Maps(inputs.map)
+        maps.load([contig.name for contig, *_ in spans])
+        for contig, start, stop in spans:
+            panel = panels.as_panel(index, contig, *index.read(contig, start, stop))
+            if loss == "dosage":
+                every_tenth = np.arange(0, panel.n_sites, 10)
+                yield _masking(panel, every_tenth, maps[contig.name], seed)
+            else:
+                yield _TrainingSet(panel, maps[contig.name])
     account.show()
+
+
+def _fit_contig(
+    data: _TrainingSet, loss: str, per_interval: bool, steps: int, seed: int
+) -> _ContigFit:
+    panel = data.panel
+    assert panel.sites is not None
+    found = ls.fit(
+        panel,
+        data.queries,
+        centimorgans=data.genetic_map.at(panel.positions),
+        loss=loss,
+        typed=data.typed,
+        per_interval=per_interval,
+        steps=steps,
+        exclude=data.exclude,
+        seed=seed,
+    )
+    log.info(
+        "Contig %s: Ne %.4g, mismatch %.3g, after %d steps",
+        panel.sites.contig,
+        found.ne,
+        found.params.mismatch,
+        len(found.history) - 1,
+    )
+    return _ContigFit(panel.sites.contig, panel.positions, found)
+
+
+def _combined(fits: list[_ContigFit], per_interval: bool) -> parameters.FittedParameters:
+    """Nₑ and mismatch are geometric means, weighted by sites. Maps are rescaled to that Nₑ."""
+    log_rates = np.log([[x.found.ne, float(x.found.params.mismatch)] for x in fits])
+    n_sites = [len(x.positions) for x in fits]
+    ne, mismatch = np.exp(np.average(log_rates, axis=0, weights=n_sites)).tolist()
+    maps = {
+        contig: GeneticMap(positions, found.centimorgans * found.ne / ne)
+        for contig, positions, found in fits
+        if per_interval and positions[0] < positions[-1]
+    }
+    return parameters.FittedParameters(Tuning(ne, mismatch), maps)
 
 
 def fit(
@@ -114,45 +162,20 @@ def fit(
     seed: int = 0,
     picture: PathLike | None = None,
 ) -> None:
-    """Each contig is fitted by itself; Nₑ and mismatch are geometric means, weighted by sites."""
+    """Fit each contig by itself, and save one set of parameters."""
     inputs.check_outputs(out, picture)
     figures.check(picture)
-    fits, histories = [], {}
-    with contextlib.closing(_cases(inputs, has_target, loss, leave_out, seed)) as cases:  # type: ignore[type-var]
-        for panel, genetic_map, queries, exclude, typed in cases:
-            assert panel.sites is not None
-            found = ls.fit(
-                panel,
-                queries,
-                centimorgans=genetic_map.at(panel.positions),
-                loss=loss,
-                typed=typed,
-                per_interval=per_interval,
-                steps=steps,
-                exclude=exclude,
-                seed=seed,
-            )
-            contig = panel.sites.contig
-            log.info(
-                "Contig %s: Ne %.4g, mismatch %.3g, after %d steps",
-                contig,
-                found.ne,
-                found.params.mismatch,
-                len(found.history) - 1,
-            )
-            fits.append((contig, panel.positions, found))
-            histories[contig] = np.asarray(found.history).tolist()
+    if has_target:
+        contigs = _from_targets(inputs, loss, leave_out, seed)
+    else:
+        contigs = _from_panel(inputs, loss, seed)
+    with contextlib.closing(contigs):
+        fits = [_fit_contig(data, loss, per_interval, steps, seed) for data in contigs]
     if not fits:
         raise InputError(f"{inputs.ref} has no sites in the region {inputs.region}")
-    rates = np.log([[found.ne, float(found.params.mismatch)] for *_, found in fits])
-    ne, mismatch = np.exp(np.average(rates, axis=0, weights=[len(x) for _, x, _ in fits])).tolist()
-    maps = {
-        contig: GeneticMap(positions, found.centimorgans * found.ne / ne)
-        for contig, positions, found in fits
-        if per_interval and positions[0] < positions[-1]
-    }
-    parameters.save(
-        out, parameters.FittedParameters(Tuning(ne, mismatch), maps), loss=loss, history=histories
+    histories = {x.contig: x.history for x in fits}
+    parameters.save(out, _combined(fits, per_interval), loss=loss, history=histories)
+    first = fits[0]
+    figures.save(
+        picture, lambda: plot.fitted(first.history, first.positions, first.found.centimorgans)
     )
-    contig, positions, found = fits[0]
-    figures.save(picture, lambda: plot.fitted(histories[contig], positions, found.centimorgans))

@@ -19,11 +19,11 @@ def score(inputs: Inputs, out: PathLike | None, rates: Rates, *, leave_out: bool
         open_study(inputs, uses_map=rates.switch is None, learned=rates.learned) as study,
         output.table(out, columns) as write,
     ):
-        for shared in study.typed_contigs:
-            panel = shared.typed_panel()
-            params = rates.params(study, shared, panel)
-            for labels, queries, exclude in batches(study, shared, "Scoring", leave_out=leave_out):
+        for matched in study.typed_contigs:
+            panel = matched.typed_panel()
+            params = rates.params(study, matched, panel)
+            for labels, queries, exclude in batches(study, matched, "Scoring", leave_out=leave_out):
                 values = np.asarray(ls.log_likelihood(panel, queries, params, exclude=exclude))
                 counts = (queries != MISSING).sum(axis=1)
                 for label, count, value in zip(labels, counts, values, strict=True):
-                    write(*label, shared.records.contig, count, f"{value:.4f}")
+                    write(*label, matched.records.contig, count, f"{value:.4f}")

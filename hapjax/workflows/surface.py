@@ -1,5 +1,9 @@
 """Solution surfaces of target haplotypes or genotypes."""
 
+import functools
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
 import jax
 import numpy as np
 
@@ -10,7 +14,28 @@ from hapjax.study.inputs import Inputs
 from hapjax.study.opening import open_study
 from hapjax.study.queries import batches
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _COLUMNS = "sample", "haplotype", "contig", "switches", "mismatches", "beta_min", "beta_max"
+
+
+def _vertices(found: surface.Surface) -> Iterator[tuple[int, int, int, float, float]]:
+    """Each vertex's query, switches and mismatches, and the least and greatest β that it serves."""
+    switches, mismatches = np.asarray(found.switches), np.asarray(found.mismatches)
+    least, greatest = map(np.asarray, found.intervals())
+    is_vertex = switches >= 0
+    columns = (table[is_vertex] for table in (switches, mismatches, least, greatest))
+    return zip(np.nonzero(is_vertex)[0], *columns, strict=True)
+
+
+def _draw_first(label: tuple[str, int], found: surface.Surface, n_haplotypes: int) -> "Figure":
+    sample, copy = label
+    first = jax.tree.map(lambda x: x[0], found)
+    theta = np.geomspace(1e-5, 0.9 * n_haplotypes, 200)
+    tables = first.switches, first.mismatches, first.partition(theta, n_haplotypes)
+    switches, mismatches, rho = (np.asarray(table[: first.size]) for table in tables)
+    return plot.surface(f"{sample}_{copy}" if copy else sample, switches, mismatches, theta, rho)
 
 
 def surfaces(
@@ -25,33 +50,19 @@ def surfaces(
     """Write a row for each vertex. A diploid sample's haplotype is `both`."""
     inputs.check_outputs(out, picture)
     figures.check(picture)
-    first = None
+    draw = None
     with open_study(inputs, uses_map=False) as study, output.table(out, _COLUMNS) as write:
-        for shared in study.typed_contigs:
-            panel = shared.typed_panel()
-            work = batches(study, shared, "Solving", leave_out=leave_out, diploid=diploid)
+        for matched in study.typed_contigs:
+            panel, contig = matched.typed_panel(), matched.records.contig
+            work = batches(study, matched, "Solving", leave_out=leave_out, diploid=diploid)
             for labels, queries, exclude in work:
                 solve = surface.diploid if queries.ndim == 3 else surface.haploid
                 found = solve(panel, queries, method, exclude=exclude)
-                tables = map(np.asarray, (found.switches, found.mismatches, *found.intervals()))
-                for (sample, copy), *rows in zip(labels, *tables, strict=True):
-                    for switches, mismatches, least, greatest in zip(*rows, strict=True):
-                        if switches >= 0:
-                            where = sample, copy or "both", shared.records.contig
-                            write(*where, switches, mismatches, f"{least:.7g}", f"{greatest:.7g}")
-                if first is None:
-                    name = labels[0][0] + (f"_{labels[0][1]}" if labels[0][1] else "")
-                    first = name, jax.tree.map(lambda x: x[0], found), panel.n_haplotypes
-        assert first is not None
-        name, one, n = first
-        theta = np.geomspace(1e-5, 0.9 * n, 200)
-        figures.save(
-            picture,
-            lambda: plot.surface(
-                name,
-                np.asarray(one.switches[: one.size]),
-                np.asarray(one.mismatches[: one.size]),
-                theta,
-                np.asarray(one.partition(theta, n)[: one.size]),
-            ),
-        )
+                for query, *counts, least, greatest in _vertices(found):
+                    sample, copy = labels[query]
+                    write(
+                        sample, copy or "both", contig, *counts, f"{least:.7g}", f"{greatest:.7g}"
+                    )
+                draw = draw or functools.partial(_draw_first, labels[0], found, panel.n_haplotypes)
+        assert draw is not None
+        figures.save(picture, draw)
