@@ -1,22 +1,20 @@
 """Genetic maps in the formats of PLINK, HapMap, Eagle, SHAPEIT, IMPUTE and Minimac4."""
 
-import math
-import re
-from collections.abc import Callable
+import logging
 from typing import NamedTuple
 
 import numpy as np
 
 from hapjax.core.errors import InputError
-from hapjax.io.selection import listed
-from hapjax.io.streams import PathLike, read_lines
-from hapjax.panel.sites import contig_key
+from hapjax.io import map_layouts
+from hapjax.io.map_layouts import MapColumns
+from hapjax.io.selection import listed, same_contig
+from hapjax.io.streams import PathLike, Source, require_memory
 
-_GROUPED = re.compile(r"\d{1,3}([,.' \xa0\u202f])\d{3}(\1\d{3})*")
-_CONTIG = re.compile(r"\d{1,3}|[A-Za-z_].*|\d+[A-Za-z]+")
-_WHOLE = re.compile(r"^(\d+)[.,]0+$")
-_OTHER_UNITS = re.compile(r"(?i)(?<![a-z])(?<!centi[ _-])morgan|\(m\)|(?<![a-z])[km]bp?(?![a-z])")
-_SAMPLED_ROWS = 2000
+log = logging.getLogger("hapjax")
+
+_POINT = np.dtype([("contig", "i4"), ("line", "i4"), ("position", "f8"), ("centimorgans", "f8")])
+_BYTES_A_POINT, _BYTES_A_CONTIG = 4 * _POINT.itemsize, 600
 
 
 class GeneticMap(NamedTuple):
@@ -36,165 +34,97 @@ UNIFORM = GeneticMap(np.array([0.0, 1e6]), np.array([0.0, 1.0]))
 """1 cM/Mb."""
 
 
-class _Columns(NamedTuple):
-    contig: int | None
-    position: int
-    centimorgans: int
+def warn_if_beside(genetic_map: GeneticMap, name: str, contig: str, first: int, last: int) -> None:
+    """Warn if the map called `name` covers none of a contig's data, from `first` to `last`."""
+    start, end = genetic_map.positions[[0, -1]].astype(int).tolist()
+    if genetic_map is not UNIFORM and (last < start or end < first):
+        log.warning(
+            "%s",
+            f"the map {name} covers {contig}:{start:,}-{end:,}, but the sites lie at "
+            f"{first:,}-{last:,}, so only its mean rate is used; check its region and genome build",
+        )
 
 
-def _number(cell: str) -> float:
+def _positions(cells: tuple[str, ...]) -> np.ndarray:
+    if "".join(cells).isdecimal():
+        return np.array(cells, float)
+    return np.array([map_layouts.base_pairs(cell) for cell in cells])
+
+
+def _centimorgans(cells: tuple[str, ...]) -> np.ndarray:
     try:
-        return float(cell.replace(",", ".").replace("−", "-"))
+        return np.array(cells, float)
     except ValueError:
-        return math.nan
-
-
-def _base_pairs(cell: str) -> float:
-    if not cell.isdigit() and _GROUPED.fullmatch(cell):
-        cell = re.sub(r"\D", "", cell)
-    value = _number(cell)
-    return value if value >= 0 and value.is_integer() else math.nan
-
-
-def _contig(cell: str) -> str:
-    """A spreadsheet may write chromosome 20 as `20.0`."""
-    return _WHOLE.sub(r"\1", cell)
-
-
-def _splitter(line: str) -> Callable[[str], list[str]]:
-    """How to split rows, judged by one of them."""
-    line = line.strip()
-    marks = [mark for mark in "\t;|" if line.count(mark) >= 2]
-    if not marks and (len(line.split()) < 3 or re.search(r',\s|",|,"', line)):
-        marks = [","]
-    if not marks:
-        return lambda row: row.replace('"', "").split()
-    cell = re.compile(rf'\s*"([^"]*)"|([^{marks[0]}]+)')
-
-    def split(row: str) -> list[str]:
-        cells = row.split(marks[0]) if '"' not in row else [a or b for a, b in cell.findall(row)]
-        return [text for part in cells if (text := part.strip())]
-
-    return split
-
-
-def _is_data(cells: list[str]) -> bool:
-    numbers = sum(math.isfinite(_number(c)) or math.isfinite(_base_pairs(c)) for c in cells)
-    return len(cells) >= 3 and numbers >= 2 and not cells[0].startswith("#")
-
-
-def _by_header(header: list[str]) -> _Columns | None:
-    def find(pattern: str, unless: str) -> int | None:
-        found = [
-            i
-            for i, name in enumerate(header)
-            if re.search(pattern, name, re.I) and not re.search(unless, name, re.I)
-        ]
-        return found[0] if len(found) == 1 else None
-
-    position = find("pos|bp|base", "cm|genetic|morgan")
-    centimorgans = find("cm|map|centimorgan|genetic", "rate|/|per")
-    if position is None or centimorgans is None:
-        return None
-    return _Columns(find("chr|contig", "pos"), position, centimorgans)
-
-
-def _by_content(rows: list[list[str]]) -> _Columns | None:
-    columns = list(zip(*rows, strict=False))
-
-    def reach(i: int) -> float:
-        values = np.array([_base_pairs(cell) for cell in columns[i]])
-        whole = np.isfinite(values)
-        return values[whole].max() if whole.mean() > 0.5 else -1
-
-    if len(columns) == 4:
-        plink = reach(3) > 0 and (reach(3) >= reach(1) or reach(3) > 1000)
-        return _Columns(0, 3, 2) if plink else _Columns(0, 1, 3) if reach(1) > 0 else None
-    if len(columns) != 3:
-        return None
-    if reach(1) > reach(0):
-        return _Columns(0, 1, 2)
-    names = set(map(_contig, columns[1]))
-    named = all(_CONTIG.fullmatch(name) and name != "0" for name in names) and not _has_rates(rows)
-    return _Columns(1 if named else None, 0, 2) if reach(0) > 0 else None
-
-
-def _has_rates(rows: list[list[str]]) -> bool:
-    """Whether the middle of three columns is the cM/Mb that the other two imply."""
-    bp, rates, cm = np.array([[_base_pairs(a), _number(b), _number(c)] for a, b, c in rows]).T
-    with np.errstate(all="ignore"):
-        return bool(np.allclose(np.diff(cm), rates[:-1] * np.diff(bp) / 1e6, rtol=0.01))
+        return np.array([map_layouts.number(cell) for cell in cells])
 
 
 class MapFile:
-    """A map of one contig or many. The format is detected from the header or from the columns."""
+    """A map of one contig or many. The format is detected from the header or from the columns.
+
+    A fault in one contig's rows is an error only if that contig is asked for.
+    """
 
     def __init__(self, path: PathLike) -> None:
-        self.name = str(path)
-        lines = [
-            (number, line)
-            for number, line in enumerate(read_lines(path), 1)
-            if line.strip(' \t,;|"\xa0')
-        ]
-        is_data = (_is_data(_splitter(line)(line)) for _, line in lines[:100])
-        first = next((i for i, found in enumerate(is_data) if found), None)
-        if first is None:
-            raise InputError(f"{self.name} is not a genetic map: it has no rows of 3 or 4 columns")
-        split = _splitter(lines[first][1])
-        header = split(lines[first - 1][1].lstrip("# ")) if first else []
-        numbers = sum(math.isfinite(_number(cell)) for cell in header)
-        if numbers and len(header) <= numbers + 1 and not lines[first - 1][1].startswith("#"):
-            raise InputError(f"{self.name}, line {lines[first - 1][0]}: a map row lacks a column")
-        rows = [(n, split(line)) for n, line in lines[first:] if not line.startswith("#")]
-        width = len(rows[0][1])
-        rows = [row for row in rows if row[1] != header]
-        if ragged := next((row for row in rows if len(row[1]) != width), None):
-            raise InputError(
-                f"{self.name}, line {ragged[0]}: {len(ragged[1])} columns, not {width}"
-            )
-        sample = [cells for _, cells in rows[:: 1 + len(rows) // _SAMPLED_ROWS]]
-        columns = (_by_header(header) if len(header) == width else None) or _by_content(sample)
-        if columns is None:
-            raise InputError(
-                f"{self.name}: cannot tell the position and cM columns; "
-                "name them in a header row, such as 'chr pos cM'"
-            )
-        for name in (header[i] for i in columns[1:] if len(header) == width):
-            if _OTHER_UNITS.search(name) and not re.search("(?i)rate|/|per", name):
-                raise InputError(f"{self.name} has the column {name!r}; convert it to bp or cM")
-        self._columns = columns
-        self._rows: dict[str, list[tuple[int, list[str]]]] = {}
-        for row in rows:
-            contig = "" if columns.contig is None else row[1][columns.contig]
-            self._rows.setdefault(contig, []).append(row)
+        self._contigs: dict[str, int] = {}
+        self._faults: dict[int, str] = {}
+        blocks, n_points = [], 0
+        with Source(path) as source:
+            self.name = source.name
+            layout = map_layouts.find_layout(source)
+            columns = map_layouts.find_columns(source, layout)
+            for lines, rows in layout.rows(source):
+                blocks.append(self._parsed(lines, rows, columns))
+                n_points += len(rows)
+                needed = n_points * _BYTES_A_POINT + len(self._contigs) * _BYTES_A_CONTIG
+                require_memory(self.name, needed)
+        self._points = np.concatenate([np.zeros(0, _POINT), *blocks])
+        self.names_contigs = columns.contig is not None
 
-    @property
-    def names_contigs(self) -> bool:
-        return self._columns.contig is not None
+    def _parsed(self, lines: list[int], rows: list[list[str]], columns: MapColumns) -> np.ndarray:
+        cells = list(zip(*rows, strict=True))
+        labels = ("",) * len(rows) if columns.contig is None else cells[columns.contig]
+        numbers = {
+            label: self._contigs.setdefault(map_layouts.contig_name(label), len(self._contigs))
+            for label in dict.fromkeys(labels)
+        }
+        points = np.empty(len(rows), _POINT)
+        points["contig"], points["line"] = [numbers[label] for label in labels], lines
+        points["position"] = _positions(cells[columns.position])
+        points["centimorgans"] = _centimorgans(cells[columns.centimorgans])
+        is_sound = np.isfinite(points["position"]) & np.isfinite(points["centimorgans"])
+        for i in np.flatnonzero(~is_sound):
+            position, centimorgans = rows[i][columns.position], rows[i][columns.centimorgans]
+            self._faults.setdefault(
+                numbers[labels[i]],
+                f"line {lines[i]}: expected a whole position and a number of cM, "
+                f"but found {position[:40]!r} and {centimorgans[:40]!r}",
+            )
+        return points
+
+    def _numbers(self, contig: str) -> list[int]:
+        if not self.names_contigs:
+            return [0]
+        found = same_contig(contig, self._contigs)
+        found = found or same_contig(map_layouts.contig_name(contig), self._contigs)
+        # A hand-made map may spell one name in several cases.
+        return [i for name, i in self._contigs.items() if found and name.lower() == found.lower()]
+
+    def has(self, contig: str) -> bool:
+        return bool(self._numbers(contig))
 
     def contig(self, name: str) -> GeneticMap:
-        keys = {"", contig_key(name)}
-        held = {c: contig_key(c if contig_key(c) in keys else _contig(c)) for c in self._rows}
-        if keys.isdisjoint(held.values()) and keys & {"x", "23"}:
-            keys |= {"x", "23"}
-        rows = [row for c, found in self._rows.items() if held[c] in keys for row in found]
-        if not rows:
-            raise InputError(f"{self.name} has no contig {name}; it has {listed(self._rows)}")
-        _, at_position, at_centimorgans = self._columns
-        positions = np.array([_base_pairs(cells[at_position]) for _, cells in rows])
-        centimorgans = np.array([_number(cells[at_centimorgans]) for _, cells in rows])
-        if (bad := np.flatnonzero(~np.isfinite(positions + centimorgans))).size:
-            line, cells = rows[bad[0]]
+        if not (numbers := self._numbers(name)):
+            raise InputError(f"{self.name} has no contig {name}; it has {listed(self._contigs)}")
+        if faults := [self._faults[number] for number in numbers if number in self._faults]:
+            raise InputError(f"{self.name}, {faults[0]}")
+        points = self._points[np.isin(self._points["contig"], numbers)]
+        points = points[np.argsort(points["position"], kind="stable")]
+        positions, centimorgans = points["position"].copy(), points["centimorgans"].copy()
+        if (falls := np.flatnonzero(np.diff(centimorgans) < 0)).size:
+            before, after = points[falls[0]], points[falls[0] + 1]
             raise InputError(
-                f"{self.name}, line {line}: expected a whole position and a number of cM, "
-                f"but found {cells[at_position]!r} and {cells[at_centimorgans]!r}"
-            )
-        order = np.argsort(positions, kind="stable")
-        positions, centimorgans = positions[order], centimorgans[order]
-        if (bad := np.flatnonzero(np.diff(centimorgans) < 0)).size:
-            raise InputError(
-                f"{self.name}, line {rows[order[bad[0] + 1]][0]}: cM decrease along contig {name}, "
-                f"from {centimorgans[bad[0]]:g} to {centimorgans[bad[0] + 1]:g}; remove that row"
+                f"{self.name}, line {after['line']}: cM decrease along contig {name}, "
+                f"from {before['centimorgans']:g} to {after['centimorgans']:g}; remove that row"
             )
         if positions[-1] == positions[0] or centimorgans[-1] == centimorgans[0]:
             raise InputError(

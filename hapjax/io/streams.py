@@ -9,10 +9,11 @@ import tempfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import IO, cast
 
 from isal import igzip, isal_zlib
 
+from hapjax.core import resources
 from hapjax.core.errors import InputError
 
 PathLike = str | os.PathLike[str]
@@ -20,6 +21,9 @@ PathLike = str | os.PathLike[str]
 BGZF_EOF = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
 ZARR = b"a Zarr store"
 MAX_TEXT_BYTES = 1 << 30
+_BLOCK_BYTES = 1 << 18
+# What Python's strings and lists take, beyond the text itself.
+_BYTES_A_LINE, _BYTES_A_WORD = 200, 40
 _GZIP = b"\x1f\x8b"
 _OTHER_PACKINGS = {b"BZh": "bzip2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
 
@@ -70,7 +74,7 @@ class Source(contextlib.ExitStack):
         with path.open("rb") as stream:
             return self._copy(stream)
 
-    def _copy(self, stream: Any) -> Path:
+    def _copy(self, stream: IO[bytes] | codecs.StreamRecoder) -> Path:
         copy = self.enter_context(tempfile.NamedTemporaryFile(prefix="hapjax-"))  # noqa: SIM115
         shutil.copyfileobj(stream, copy, 1 << 20)
         copy.flush()
@@ -119,21 +123,59 @@ def _wide_encoding(head: bytes) -> str | None:
     return None
 
 
-def read_lines(path: PathLike, legacy: str = "cp1252") -> list[str]:
-    """The lines of a text file that a person or a spreadsheet saved, in any usual encoding."""
-    with Source(path) as source, source.reading(), source.open() as stream:
-        if source.head.startswith(b"PK\x03\x04") or source.head[257:262] == b"ustar":
-            raise InputError(
-                f"{source.name} is an archive or a workbook; give one plain text file from it"
-            )
-        data = stream.read(MAX_TEXT_BYTES + 1)
-    if len(data) > MAX_TEXT_BYTES:
-        raise InputError(f"{source.name} has more than {MAX_TEXT_BYTES:,} bytes of text")
-    if b"\0" in data:
-        raise InputError(f"{source.name} is not a text file")
+def _text_blocks(source: Source) -> Iterator[bytes]:
+    if source.head == ZARR:
+        raise InputError(f"{source.name} is a folder, not a text file")
+    if source.head.startswith(b"PK\x03\x04") or source.head[257:262] == b"ustar":
+        raise InputError(
+            f"{source.name} is an archive or a workbook; give one plain text file from it"
+        )
+    size = 0
+    with source.reading(), source.open() as stream:
+        while block := stream.read(_BLOCK_BYTES):
+            if (size := size + len(block)) > MAX_TEXT_BYTES:
+                raise InputError(f"{source.name} has more than {MAX_TEXT_BYTES:,} bytes of text")
+            if b"\0" in block:
+                raise InputError(f"{source.name} is not a text file")
+            yield block
+
+
+def _lines(data: bytes, legacy: str) -> list[str]:
     try:
         text = data.decode("utf-8")
     except UnicodeDecodeError:
         text = data.removeprefix(codecs.BOM_UTF8).decode(legacy, "replace")
     text = text.replace("\ufeff", "").rstrip("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+
+
+def require_memory(name: str, needed: int) -> None:
+    """Refuse to read on in a file whose content so far would not fit."""
+    resources.require(needed, f"reading {name} this far", remedy="give a smaller file")
+
+
+def read_lines(path: PathLike, legacy: str = "cp1252") -> list[str]:
+    """The lines of a text file that a person or a spreadsheet saved, in any usual encoding."""
+    blocks, needed = [], 0
+    with Source(path) as source:
+        for block in _text_blocks(source):
+            n_lines = max(block.count(b"\n"), block.count(b"\r"))
+            n_words = len(block) - len(block.translate(None, b"\t ,;|[{"))
+            needed += 4 * len(block) + _BYTES_A_LINE * n_lines + _BYTES_A_WORD * n_words
+            require_memory(source.name, needed)
+            blocks.append(block)
+    return _lines(b"".join(blocks), legacy)
+
+
+def line_blocks(source: Source, longest: int, legacy: str = "cp1252") -> Iterator[list[str]]:
+    """As `read_lines`, a few thousand lines at a time, for a file that may be large."""
+    rest = b""
+    for block in _text_blocks(source):
+        data = rest + block
+        # A CR at the very end may be half of a CRLF.
+        end = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
+        if len(rest := data[end:]) > longest:
+            raise InputError(f"{source.name} has a line over {longest:,} bytes")
+        if end:
+            yield _lines(data[:end], legacy)[:-1]
+    yield _lines(rest, legacy)
