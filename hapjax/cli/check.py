@@ -1,6 +1,6 @@
 """`hapjax check`."""
 
-from typing import Any
+from typing import Unpack
 
 import click
 
@@ -10,9 +10,9 @@ from hapjax.cli import options
 @click.command("check")
 @options.inputs
 @options.running(computes=False)
-def command(**settings: Any) -> None:
+def command(**inputs: Unpack[options.InputOptions]) -> None:
     """Account for the inputs' sites, computing nothing."""
     from hapjax.study.inputs import Inputs
     from hapjax.workflows.check import check
 
-    check(Inputs(**settings))
+    check(Inputs(**inputs))

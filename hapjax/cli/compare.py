@@ -1,21 +1,37 @@
 """`hapjax compare`."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
 from hapjax.cli import options
 
+if TYPE_CHECKING:
+    from hapjax.io.selection import Samples
+
 
 @click.command("compare")
 @click.argument("result")
 @options.path("--truth", required=True, help="True genotypes: VCF or BCF.")
-@options.path("--ref", help="Bin sites by this panel's frequencies.  [default: the truth's]")
+@options.repeatable(
+    "--ref", "FILE", help="Bin sites by this panel's frequencies.  [default: the truth's]"
+)
 @options.stacked(options.table, options.region, options.samples, options.report)
 @options.plot("accuracy by frequency, and error rates")
 @options.running(computes=False)
-def command(**settings: Any) -> None:
+def command(
+    result: str,
+    truth: str,
+    ref: options.OneOrMore | None,
+    out: str | None,
+    region: options.OneOrMore | None,
+    samples: "Samples",
+    report: str | None,
+    picture: str | None,
+) -> None:
     """Measure an imputed or phased file against the truth."""
     from hapjax.workflows.compare import compare
 
-    compare(**settings)
+    compare(
+        truth, result, out, ref=ref, region=region, samples=samples, report=report, picture=picture
+    )

@@ -1,6 +1,6 @@
 """`hapjax fit`."""
 
-from typing import Any
+from typing import Unpack
 
 import click
 
@@ -17,10 +17,30 @@ from hapjax.cli import options
 @click.option("--steps", type=click.IntRange(0), default=50, show_default=True, help="At most.")
 @options.stacked(options.leave_out, options.plot("the objective and the map"))
 @options.running(seeded=True)
-def command(target: str | None, **settings: Any) -> None:
+def command(
+    ref: options.OneOrMore,
+    target: str | None,
+    out: str | None,
+    loss: str,
+    per_interval: bool,
+    steps: int,
+    leave_out: bool,
+    picture: str | None,
+    seed: int,
+    **matching: Unpack[options.MatchingOptions],
+) -> None:
     """Learn the switch and mismatch rates by gradient."""
     from hapjax.study.inputs import Inputs
     from hapjax.workflows import fit
 
-    inputs = options.gather(Inputs, settings, target=target or "")
-    fit.fit(inputs, has_target=target is not None, **settings)
+    fit.fit(
+        Inputs(ref, target or "", **matching),
+        out,
+        has_target=target is not None,
+        loss=loss,
+        per_interval=per_interval,
+        steps=steps,
+        leave_out=leave_out,
+        seed=seed,
+        picture=picture,
+    )

@@ -1,10 +1,23 @@
 """`hapjax impute`."""
 
-from typing import Any
+from typing import Unpack
 
 import click
 
 from hapjax.cli import options
+
+
+class _ImputeOptions(options.InputOptions):
+    out: str | None
+    params: str | None
+    fields: str
+    save_params: str | None
+    exact: bool
+    method: str
+    solutions: str
+    min_support: int
+    smooth: bool
+    seed: int
 
 
 @click.command("impute")
@@ -18,7 +31,7 @@ from hapjax.cli import options
 )
 @options.stacked(options.min_support, options.smooth)
 @options.running(seeded=True, distributed=True)
-def command(**settings: Any) -> None:
+def command(**settings: Unpack[_ImputeOptions]) -> None:
     """Impute dosages at every panel site. Unphased targets are phased first."""
     from hapjax.workflows.impute.run import impute_files
 

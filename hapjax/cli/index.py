@@ -1,10 +1,13 @@
 """`hapjax index`."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
 from hapjax.cli import options
+
+if TYPE_CHECKING:
+    from hapjax.io.selection import Samples
 
 
 @click.command("index")
@@ -13,8 +16,24 @@ from hapjax.cli import options
 @options.stacked(options.region, options.samples, options.drop_incomplete, options.report)
 @options.flag("--pbwt", "Also keep the PBWT, for threading targets that have every site.")
 @options.running(computes=False)
-def command(panel: str, out: str, **settings: Any) -> None:
+def command(
+    panel: str,
+    out: str,
+    region: options.OneOrMore | None,
+    samples: "Samples",
+    drop_incomplete: bool,
+    report: str | None,
+    pbwt: bool,
+) -> None:
     """Prepare a phased VCF or BCF panel once, for fast loading."""
     from hapjax.workflows.index import write_index
 
-    write_index(panel, out, **settings)
+    write_index(
+        panel,
+        out,
+        region=region,
+        samples=samples,
+        drop_incomplete=drop_incomplete,
+        pbwt=pbwt,
+        report=report,
+    )

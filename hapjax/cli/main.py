@@ -1,10 +1,12 @@
 """The entry point. Commands import their tasks only when they run, to keep JAX out of --help."""
 
+import collections
 import gc
 import os
 import signal
 import sys
-from typing import Any, NoReturn
+from types import FrameType
+from typing import NoReturn
 
 import click
 
@@ -27,9 +29,17 @@ from hapjax.core.version import VERSION
 
 
 class _Commands(click.Group):
-    """Ends a failed run with one message, and no traceback."""
+    """Warns of options that override themselves, and ends a failed run with one message."""
 
-    def invoke(self, context: click.Context) -> Any:
+    def resolve_command(
+        self, context: click.Context, words: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, command, words = super().resolve_command(context, words)
+        if command is not None:
+            _warn_of_repeats(command, words)
+        return name, command, words
+
+    def invoke(self, context: click.Context) -> object:
         try:
             return super().invoke(context)
         except InputError as error:
@@ -46,6 +56,17 @@ class _Commands(click.Group):
         except KeyboardInterrupt:
             click.echo("Interrupted", err=True)
             raise SystemExit(128 + signal.SIGINT) from None
+
+
+def _warn_of_repeats(command: click.Command, words: list[str]) -> None:
+    parser = command.make_parser(click.Context(command, resilient_parsing=True))
+    values, _, given = parser.parse_args(list(words))
+    for option, count in collections.Counter(given).items():
+        if count > 1 and not option.multiple:
+            names, last = "/".join(option.opts + option.secondary_opts), values[option.name or ""]
+            used = f"the last, {last}," if isinstance(last, str) else "the last"
+            warning = f"Warning: {names} is given {count} times; only {used} is used"
+            click.echo(_shown(warning), err=True)
 
 
 def _shown(message: str) -> str:
@@ -75,7 +96,7 @@ for module in (
     cli.add_command(module.command)
 
 
-def _terminate(number: int, frame: Any) -> NoReturn:
+def _terminate(number: int, frame: FrameType | None) -> NoReturn:
     raise SystemExit(128 + number)
 
 

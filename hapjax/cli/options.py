@@ -1,23 +1,50 @@
 """Options that commands share."""
 
-import dataclasses
+import contextlib
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, TypedDict
 
 import click
 
 from hapjax.cli import runtime
+from hapjax.cli.cluster import Cluster, shared_job
 from hapjax.core.limits import limits
 
-Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+if TYPE_CHECKING:
+    from hapjax.io.selection import Samples
+
+Callback = Callable[..., None]
+Decorator = Callable[[Callback], Callback]
+OneOrMore = str | tuple[str, ...]
+
+
+class MatchingOptions(TypedDict):
+    """The values of `genetic_map` and `matching`."""
+
+    map: str | None
+    region: OneOrMore | None
+    samples: "Samples"
+    ref_samples: "Samples"
+    drop_incomplete: bool
+    fix_strand: bool
+    report: str | None
+
+
+class InputOptions(MatchingOptions):
+    """The values of `inputs`."""
+
+    ref: OneOrMore
+    target: str
 
 
 class Number(click.FloatRange):
     """A finite number in a range."""
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+    def convert(
+        self, value: str | float, param: click.Parameter | None, ctx: click.Context | None
+    ) -> float:
         number = super().convert(value, param, ctx)
         if not math.isfinite(number):
             self.fail(f"{value} is not a finite number.", param, ctx)
@@ -28,8 +55,39 @@ def stacked(*decorators: Decorator) -> Decorator:
     return lambda command: functools.reduce(lambda f, add: add(f), reversed(decorators), command)
 
 
-def path(*names: str, help: str, **settings: Any) -> Decorator:
-    return click.option(*names, metavar="FILE", help=help, **settings)
+def path(*names: str, help: str, required: bool = False) -> Decorator:
+    return click.option(*names, metavar="FILE", help=help, required=required)
+
+
+def _sample_lists(lists: tuple[str, ...]) -> "Samples":
+    from hapjax.io.selection import SampleLists
+
+    return SampleLists(lists)
+
+
+def repeatable(
+    name: str,
+    metavar: str,
+    *,
+    help: str,
+    required: bool = False,
+    several: Callable[[tuple[str, ...]], object] = tuple,
+) -> Decorator:
+    """An option whose value is None, the one that was given, or `several` of all that were."""
+
+    def gather(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> object:
+        values = tuple(dict.fromkeys(given))
+        return several(values) if len(values) > 1 else next(iter(values), None)
+
+    text, gap, default = help.partition("  ")
+    return click.option(
+        name,
+        metavar=metavar,
+        help=f"{text} Repeatable.{gap}{default}",
+        required=required,
+        multiple=True,
+        callback=gather,
+    )
 
 
 def flag(name: str, help: str) -> Decorator:
@@ -42,18 +100,14 @@ def choice(name: str, *values: str, help: str) -> Decorator:
     return click.option(name, type=kind, default=values[0], show_default=True, help=help)
 
 
-def gather(kind: Any, options: dict[str, Any], **more: Any) -> Any:
-    """Take a dataclass's fields out of a command's options."""
-    names = [field.name for field in dataclasses.fields(kind) if field.name in options]
-    return kind(**{name: options.pop(name) for name in names}, **more)
-
-
-ref = path("--ref", required=True, help="Phased reference panel: VCF, BCF or index.")
+ref = repeatable("--ref", "FILE", required=True, help="Phased reference panel: VCF, BCF or index.")
 target = path("--target", required=True, help="Target samples: VCF or BCF; - is standard input.")
 genetic_map = path("--map", help="Genetic map, in any usual format.  [default: 1 cM/Mb]")
 table = path("-o", "--output", "out", help="Table to write.  [default: standard output]")
-region = click.option("--region", metavar="REGION", help="Such as chr20:1,000,000-2,000,000.")
-samples = click.option("--samples", metavar="LIST", help="Names with commas between, or a file.")
+region = repeatable("--region", "REGION", help="Such as chr20:1,000,000-2,000,000.")
+samples = repeatable(
+    "--samples", "LIST", help="Names with commas between, or a file.", several=_sample_lists
+)
 report = path("--report", help="List what became of each site.")
 drop_incomplete = flag("--drop-incomplete", "Drop panel sites with missing or unphased calls.")
 leave_out = flag("--leave-out", "Keep each sample from copying the panel sample of its name.")
@@ -69,7 +123,7 @@ smooth = flag("--smooth", "Remove sporadic alleles before finding covers.")
 matching = stacked(
     region,
     samples,
-    click.option("--ref-samples", metavar="LIST", help="As --samples, for the panel."),
+    repeatable("--ref-samples", "LIST", help="As --samples, for the panel.", several=_sample_lists),
     drop_incomplete,
     flag("--fix-strand", "Recode target SNPs on the opposite strand, except A/T and C/G."),
     report,
@@ -113,33 +167,43 @@ def plot(what: str) -> Decorator:
 def running(*, seeded: bool = False, computes: bool = True, distributed: bool = False) -> Decorator:
     """The options of the process itself. They are applied here; only `seed` is passed on."""
 
-    def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(command: Callback) -> Callback:
         @functools.wraps(command)
         def run(
-            threads: int | None, device: str | None, memory: str | None, quiet: bool, **options: Any
+            *,
+            threads: int | None,
+            device: str | None,
+            memory: str | None,
+            quiet: bool,
+            cluster: str | None = None,
+            coordinator: str | None = None,
+            processes: int | None = None,
+            process_id: int | None = None,
+            **options: object,
         ) -> None:
             from hapjax.io.selection import parse_memory
 
             if not seeded:
                 del options["seed"]
-            cluster = gather(runtime.Cluster, options)
+            job = Cluster(cluster, coordinator, processes, process_id)
+            is_alone = job == Cluster()
             runtime.show_messages(quiet)
             size = None if memory is None else parse_memory(memory)
             if computes or device is not None:
-                runtime.start_jax(device, cluster)
+                runtime.start_jax(device, None if is_alone else job)
             with (
                 limits(threads=threads, memory=size),
-                runtime.shared_job(cluster, options),
+                contextlib.nullcontext() if is_alone else shared_job(options),
             ):
                 command(**options)
 
         return stacked(
-            click.option("--threads", type=click.IntRange(1, 4096), help="[default: all cores]"),
+            click.option("--threads", type=click.IntRange(1, 4096), help="[default: all allowed]"),
             click.option(
                 "--device", type=click.Choice(["cpu", "gpu", "cuda", "tpu"], case_sensitive=False),
                 help="[default: the best that JAX finds]",
             ),
-            click.option("--memory", metavar="SIZE", help="Such as 4G.  [default: half of RAM]"),
+            click.option("--memory", metavar="SIZE", help="Such as 4G.  [default: half of all]"),
             click.option(
                 "--seed", type=click.IntRange(0, 2**31 - 1), default=0, hidden=not seeded,
                 show_default=True, help="Seed of every random choice.",

@@ -1,6 +1,6 @@
 """`hapjax paint`."""
 
-from typing import Any
+from typing import Unpack
 
 import click
 
@@ -11,12 +11,20 @@ from hapjax.cli import options
 @options.stacked(options.inputs, options.table, options.rates, options.leave_out)
 @options.plot("the first contig's first 40 mosaics")
 @options.running(distributed=True)
-def command(**settings: Any) -> None:
+def command(
+    out: str | None,
+    params: str | None,
+    ne: float | None,
+    switch: float | None,
+    mismatch: float | None,
+    leave_out: bool,
+    picture: str | None,
+    **inputs: Unpack[options.InputOptions],
+) -> None:
     """Write the panel segments that each haplotype copies."""
-    from hapjax.study import queries
     from hapjax.study.inputs import Inputs
+    from hapjax.study.queries import Rates
     from hapjax.workflows.paint import paint
 
-    rates = queries.Rates.of(*map(settings.pop, ("params", "ne", "switch", "mismatch")))
-    inputs = options.gather(Inputs, settings)
-    paint(inputs, rates=rates, **settings)
+    rates = Rates.of(params, ne, switch, mismatch)
+    paint(Inputs(**inputs), out, rates, leave_out=leave_out, picture=picture)

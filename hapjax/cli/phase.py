@@ -1,6 +1,6 @@
 """`hapjax phase`."""
 
-from typing import Any
+from typing import Unpack
 
 import click
 
@@ -8,7 +8,7 @@ from hapjax.cli import options
 
 
 @click.command("phase")
-@options.path("--ref", help="Phased reference panel.  [default: the cohort alone]")
+@options.repeatable("--ref", "FILE", help="Phased reference panel.  [default: the cohort alone]")
 @options.stacked(options.target, options.genetic_map, options.matching, options.variants)
 @options.choice(
     "--method", "auto", "ls", "vmm", help="Li-Stephens or variable-order Markov; auto is ls."
@@ -27,9 +27,27 @@ from hapjax.cli import options
     help="For vmm: of a fragment.",
 )
 @options.running(seeded=True)
-def command(**settings: Any) -> None:
+def command(
+    ref: options.OneOrMore | None,
+    target: str,
+    out: str | None,
+    method: str,
+    rephase: bool,
+    ne: float | None,
+    min_frequency: float,
+    seed: int,
+    **matching: Unpack[options.MatchingOptions],
+) -> None:
     """Phase genotypes statistically, and fill missing calls."""
     from hapjax.study.inputs import Inputs
     from hapjax.workflows.phase import phase_files
 
-    phase_files(options.gather(Inputs, settings), **settings)
+    phase_files(
+        Inputs(ref, target, **matching),
+        out,
+        method=method,
+        ne=ne,
+        min_frequency=min_frequency,
+        rephase=rephase,
+        seed=seed,
+    )

@@ -1,10 +1,24 @@
 """`hapjax phase-reads`."""
 
-from typing import Any
+from typing import TYPE_CHECKING, TypedDict, Unpack
 
 import click
 
 from hapjax.cli import options
+
+if TYPE_CHECKING:
+    from hapjax.io.selection import Samples
+
+
+class _MethodOptions(TypedDict):
+    objective: str
+    recalibrate: bool
+    majority: bool
+    max_coverage: int
+    min_confidence: float
+    min_posterior: float
+    min_emission: float
+    min_transition: float
 
 
 def _score(name: str, default: float, help: str) -> options.Decorator:
@@ -52,10 +66,34 @@ def _score(name: str, default: float, help: str) -> options.Decorator:
 @_score("--min-emission", 0, "Unphase a site whose calls are less likely.")
 @_score("--min-transition", 0, "Split a block where neighbours' phase is less sure.")
 @options.running()
-def command(**settings: Any) -> None:
+def command(
+    target: str,
+    bam: str | None,
+    fasta: str | None,
+    fragments: str | None,
+    out: str | None,
+    region: options.OneOrMore | None,
+    samples: "Samples",
+    report: str | None,
+    blocks: str | None,
+    tagged: str | None,
+    min_mapq: int,
+    ignore_read_groups: bool,
+    **method: Unpack[_MethodOptions],
+) -> None:
     """Phase each sample from its own reads."""
     from hapjax.study.inputs import Inputs
     from hapjax.workflows.phase_reads import run
 
-    inputs = options.gather(Inputs, settings, ref=None)
-    run.phase_reads(inputs, method=options.gather(run.Method, settings), **settings)
+    run.phase_reads(
+        Inputs(None, target, region=region, samples=samples, report=report),
+        out,
+        run.Method(**method),
+        bam=bam,
+        fasta=fasta,
+        fragments=fragments,
+        blocks=blocks,
+        tagged=tagged,
+        min_mapq=min_mapq,
+        ignore_read_groups=ignore_read_groups,
+    )

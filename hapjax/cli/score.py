@@ -1,6 +1,6 @@
 """`hapjax score`."""
 
-from typing import Any
+from typing import Unpack
 
 import click
 
@@ -10,12 +10,18 @@ from hapjax.cli import options
 @click.command("score")
 @options.stacked(options.inputs, options.table, options.rates, options.leave_out)
 @options.running(distributed=True)
-def command(**settings: Any) -> None:
+def command(
+    out: str | None,
+    params: str | None,
+    ne: float | None,
+    switch: float | None,
+    mismatch: float | None,
+    leave_out: bool,
+    **inputs: Unpack[options.InputOptions],
+) -> None:
     """Write the Li-Stephens log-likelihood of each haplotype."""
-    from hapjax.study import queries
     from hapjax.study.inputs import Inputs
+    from hapjax.study.queries import Rates
     from hapjax.workflows.score import score
 
-    rates = queries.Rates.of(*map(settings.pop, ("params", "ne", "switch", "mismatch")))
-    inputs = options.gather(Inputs, settings)
-    score(inputs, rates=rates, **settings)
+    score(Inputs(**inputs), out, Rates.of(params, ne, switch, mismatch), leave_out=leave_out)

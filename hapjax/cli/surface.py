@@ -1,6 +1,6 @@
 """`hapjax surface`."""
 
-from typing import Any
+from typing import Unpack
 
 import click
 
@@ -13,9 +13,18 @@ from hapjax.cli import options
 @options.choice("--method", "auto", "hull", "probe", help="Both are exact; auto is probe.")
 @options.plot("the first hull and its (θ, ρ) plane")
 @options.running(distributed=True)
-def command(**settings: Any) -> None:
+def command(
+    out: str | None,
+    leave_out: bool,
+    diploid: bool,
+    method: str,
+    picture: str | None,
+    **inputs: Unpack[options.InputOptions],
+) -> None:
     """Write every optimal count of switches and mismatches."""
     from hapjax.study.inputs import Inputs
     from hapjax.workflows import surface
 
-    surface.surfaces(options.gather(Inputs, settings), **settings)
+    surface.surfaces(
+        Inputs(**inputs), out, diploid=diploid, method=method, leave_out=leave_out, picture=picture
+    )

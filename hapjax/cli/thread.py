@@ -1,6 +1,6 @@
 """`hapjax thread`."""
 
-from typing import Any
+from typing import Unpack
 
 import click
 
@@ -16,9 +16,27 @@ from hapjax.cli import options
 @options.stacked(options.min_support, options.smooth, options.leave_out)
 @options.plot("the first haplotype's matches and cover")
 @options.running(distributed=True)
-def command(**settings: Any) -> None:
+def command(
+    out: str | None,
+    summary: str | None,
+    kind: str,
+    min_support: int,
+    smooth: bool,
+    leave_out: bool,
+    picture: str | None,
+    **inputs: Unpack[options.InputOptions],
+) -> None:
     """Cover each haplotype with the fewest exact panel matches."""
     from hapjax.study.inputs import Inputs
     from hapjax.workflows import thread
 
-    thread.thread(options.gather(Inputs, settings), **settings)
+    thread.thread(
+        Inputs(**inputs),
+        out,
+        summary=summary,
+        kind=kind,
+        min_support=min_support,
+        smooth=smooth,
+        leave_out=leave_out,
+        picture=picture,
+    )

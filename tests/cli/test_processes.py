@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+from hapjax.cli import cache
 from tests import files
 from tests.files import refusal, run
 
@@ -104,12 +105,14 @@ def test_several_devices_give_the_same_results(study):
     assert {name: Path(name).read_text() for name in expected} == expected
 
 
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
 def two_processes(*arguments, second=""):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    shared = *arguments, "--coordinator", f"127.0.0.1:{port}", "--processes", 2, "--process-id"
-    processes = [start(*shared, 0), start(*shared, 1, before=second)]
+    job = *arguments, "--coordinator", f"127.0.0.1:{free_port()}", "--processes", 2, "--process-id"
+    processes = [start(*job, 0), start(*job, 1, before=second)]
     try:
         return [(process.communicate(timeout=150)[1], process.returncode) for process in processes]
     finally:
@@ -124,7 +127,85 @@ def test_two_processes_give_the_same_result(study):
 
 
 def test_a_lost_process_ends_the_job_without_output(study):
-    die = "import os; from hapjax import devices; devices.spread = lambda *_: os._exit(9)"
+    die = "import os; from hapjax.core import devices; devices.spread = lambda *_: os._exit(9)"
     (message, code), _ = two_processes("score", *FILES, "-o", "out.tsv", second=die)
     assert code != 0, message
     assert not Path("out.tsv").exists()
+
+
+def test_a_cluster_run_stops_on_sigterm(study):
+    job = "--coordinator", f"127.0.0.1:{free_port()}", "--processes", 1, "--process-id", 0
+    process = start("score", *FILES, "-o", "out.tsv", *job, before=STALL)
+    while not Path("stalled").exists() and process.poll() is None:
+        time.sleep(0.05)
+    process.terminate()
+    assert "Traceback" not in process.communicate()[1]
+    assert process.returncode == 128 + signal.SIGTERM
+    assert not list(Path().glob("*out.tsv*"))
+
+
+def test_a_coordinator_that_cannot_serve_is_quoted(study):
+    def refused(address, process=0):
+        job = "--coordinator", address, "--processes", 1, "--process-id", process
+        return refusal("score", *FILES, *job)
+
+    for address in ("127.0.0.1", "127.0.0.1:", "127.0.0.1:99999", ":8476"):
+        assert f"{address!r} must be a host and a port" in refused(address)
+    assert "--process-id 1 must be below --processes 1" in refused("127.0.0.1:8476", 1)
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        assert "already in use" in refused(f"127.0.0.1:{taken.getsockname()[1]}")
+
+
+def test_the_last_of_a_repeated_option_wins_with_a_warning(study):
+    result = run("check", *FILES, "--report", "first", "--report=last", "-q")
+    assert result.stderr == "Warning: --report is given 2 times; only the last, last, is used\n"
+    assert (Path("first").exists(), Path("last").exists()) == (False, True)
+    rows = files.table(run("score", *FILES, "--samples", "T2", "--samples", "T0").stdout)
+    assert [row["sample"] for row in rows] == ["T0", "T0", "T2", "T2"]
+
+
+COMPILE = """
+import os, sys
+from hapjax.cli import runtime
+del os.environ["JAX_COMPILATION_CACHE_DIR"]
+runtime.start_jax(None, None)
+import jax, pathlib
+def compile_anew():
+    jax.clear_caches()
+    jax.jit(jax.numpy.sin)(1.0)
+    (entry,) = pathlib.Path("cache/hapjax").iterdir()
+    return entry
+os.truncate(compile_anew(), 100)
+print(compile_anew().stat().st_size)
+sys.exit()
+"""
+
+
+def test_a_kernel_that_was_cut_short_is_replaced():
+    env = {"JAX_COMPILATION_CACHE_DIR": "", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    size, message = start(before=COMPILE, env=env).communicate()
+    assert not message
+    assert int(size) > 100
+
+
+@pytest.mark.parametrize(
+    ("folder", "mode", "is_used"),
+    [("hapjax", 0o700, 1), ("hapjax", 0o770, 0), ("hapjax", 0o1777, 0), (".", 0o777, 0)],
+)
+def test_kernels_are_kept_only_where_no_one_else_can_write(monkeypatch, folder, mode, is_used):
+    Path("cache/hapjax").mkdir(0o700, parents=True)
+    Path("cache", folder).chmod(mode)
+    monkeypatch.setattr(os, "environ", {"XDG_CACHE_HOME": "cache"})
+    cache.keep_kernels()
+    assert ("JAX_COMPILATION_CACHE_DIR" in os.environ) == is_used
+
+
+def test_the_kernels_used_longest_ago_make_room(monkeypatch):
+    Path("hapjax").mkdir(0o700)
+    for name, used in (("a", 30), ("b", 10), ("c", 20)):
+        Path(f"hapjax/{name}-cache").write_bytes(bytes(100))
+        os.utime(f"hapjax/{name}-cache", (used, 0))
+    monkeypatch.setattr(os, "environ", {"XDG_CACHE_HOME": "."})
+    monkeypatch.setattr(cache, "MAX_BYTES", 250)
+    cache.keep_kernels()
+    assert sorted(path.name for path in Path("hapjax").iterdir()) == ["a-cache", "c-cache"]
