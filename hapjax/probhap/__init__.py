@@ -1,6 +1,8 @@
-"""ProbHap: phasing one sample from its reads, with exact confidence scores."""
+"""ProbHap: phasing a sample from its reads, with exact confidence scores."""
 
-from hapjax.probhap.model import Phasing, phase
+from hapjax.probhap.likelihood import log_likelihood
+from hapjax.probhap.model import phase
 from hapjax.probhap.refine import prune, recalibrate
+from hapjax.probhap.scores import Phasing
 
-__all__ = ["Phasing", "phase", "prune", "recalibrate"]
+__all__ = ["Phasing", "log_likelihood", "phase", "prune", "recalibrate"]

@@ -1,10 +1,27 @@
+import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hapjax as hj
+from hapjax.probhap import passes
 from tests.reference.probhap import Enumeration
+
+
+def compilations(function):
+    """How many programs a call compiles, or loads from the cache on disk."""
+    events = []
+
+    def listen(event, *_, **__):
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        function()
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    return events.count("/jax/core/compile/backend_compile_duration")
 
 
 def check(alleles, error):
@@ -156,3 +173,113 @@ def test_no_calls(shape):
 def test_bad_arguments_are_named(alleles, error, name):
     with pytest.raises(hj.InputError, match=name):
         hj.Fragments.from_matrix(alleles, error)
+
+
+def test_a_list_gives_what_each_sample_would_alone():
+    samples = [
+        simulate(5, 900, 4, 6, 0.05)[0],
+        hj.Fragments.from_matrix(np.full((2, 3), -1), 0.1),
+        simulate(6, 40, 30, 20, 0.1)[0],
+        simulate(7, 200, 20, 3, 0.1)[0],
+    ]
+    errors = [None, None, samples[2].error / 2, 0.3]
+    together = hj.probhap.phase(samples, objective="origins", score_error=errors)
+    for found, sample, error in zip(together, samples, errors, strict=True):
+        alone = hj.probhap.phase(sample, objective="origins", score_error=error)
+        np.testing.assert_equal(tuple(found), tuple(alone))
+    for learned, sample in zip(hj.probhap.recalibrate(samples), samples, strict=True):
+        np.testing.assert_array_equal(learned.error, hj.probhap.recalibrate(sample).error)
+    assert hj.probhap.phase([]) == hj.probhap.recalibrate([]) == []
+    with pytest.raises(hj.InputError, match="list of 4"):
+        hj.probhap.phase(samples, score_error=errors[:2])
+
+
+def test_small_samples_share_one_chunk(monkeypatch):
+    chunks, take = [], passes.taken
+    monkeypatch.setattr(passes, "taken", lambda *x: chunks.append(x) or take(*x))
+    hj.probhap.phase([simulate(seed, 10, 3, 4, 0.1)[0] for seed in range(8)])
+    assert len(chunks) == 1
+
+
+@pytest.mark.parametrize("exponents", [(-3, -0.4), (-12, -6)])
+def test_both_schedules_against_enumeration(schedule, exponents):
+    rng = np.random.default_rng(0)
+    for shape in [(4, 8), (4, 3)] * 3:
+        alleles = np.where(rng.random(shape) < 0.7, rng.integers(2, size=shape), -1)
+        check(alleles, 10 ** rng.uniform(*exponents, shape))
+
+
+def test_lanes_and_a_small_memory_change_nothing():
+    fragments, *_ = simulate(8, 2000, 2, 3, 0.05)
+    fragments = fragments.with_error(
+        np.random.default_rng(0).uniform(0.01, 0.1, len(fragments.read))
+    )
+    expected = hj.probhap.phase(fragments)
+    with hj.limits(schedule="gpu"):
+        in_lanes = hj.probhap.phase(fragments)
+    with hj.limits(memory=4 << 20):
+        recomputed = hj.probhap.phase(fragments)
+    for found in (in_lanes, recomputed):
+        for field, value in zip(found, expected, strict=True):
+            np.testing.assert_allclose(field, value, rtol=1e-5, atol=1e-5)
+    with hj.limits(memory=1 << 16), pytest.raises(hj.InputError, match="memory"):
+        hj.probhap.phase(fragments)
+
+
+def test_merged_reads_all_count_in_the_scores():
+    """Twenty reads of one origin each say a little of the last site. Twelve would say less."""
+    error = np.full((20, 20), 0.001)
+    error[:, -1] = 0.45
+    found = hj.probhap.phase(hj.Fragments.from_matrix(np.zeros((20, 20), int), error))
+    assert found.link[-1] == pytest.approx(1 / (1 + (0.45 / 0.55) ** 20), abs=1e-4)
+
+
+def test_origins_that_cannot_be_maximised_are_flagged():
+    alleles = np.random.default_rng(0).integers(2, size=(13, 4))
+    for n_reads, is_exact in ((12, True), (13, False)):
+        fragments = hj.Fragments.from_matrix(alleles[:n_reads], 0.3)
+        found = hj.probhap.phase(fragments, objective="origins")
+        assert np.isfinite(found.log_likelihood) == is_exact
+
+
+def test_masked_calls_are_missing():
+    hidden = [[False, True, False]]
+    alleles, error = (
+        np.ma.array([[0, 1, 1]], np.uint8, mask=hidden),
+        np.ma.array([[0.1] * 3], mask=hidden),
+    )
+    assert hj.Fragments.from_matrix(alleles, error).site.tolist() == [0, 2]
+    assert hj.Fragments.from_weights([0] * 3, [0, 1, 2], error[0], 1, 3).site.tolist() == [0, 2]
+    with pytest.raises(hj.InputError, match="error"):
+        hj.Fragments.from_matrix(alleles.data, error)
+
+
+@pytest.mark.parametrize(
+    ("read", "site", "cause"),
+    [
+        ([0, 1, 0], [0, 1, 2], "order"),
+        ([0, 0, 0], [0, 2, 1], "order"),
+        ([0, 0, 0], [0, 1, 3], "site"),
+    ],
+)
+def test_malformed_fragments_are_refused(read, site, cause):
+    calls = np.array(read), np.array(site), np.zeros(3, int), np.full(3, 0.1)
+    with pytest.raises(hj.InputError, match=cause):
+        hj.probhap.phase(hj.Fragments(*calls, 2, 3))
+
+
+def test_what_cannot_be_traced_says_so():
+    reads = hj.Fragments.from_matrix([[0, 1]], 0.1)
+    found = hj.probhap.phase(reads)
+    for function in (
+        lambda x: hj.probhap.phase(reads.with_error(x)),
+        lambda x: hj.probhap.phase(reads, score_error=x),
+        lambda x: hj.probhap.recalibrate([reads.with_error(x)]),
+        lambda x: hj.probhap.prune(found, min_link=x[0]),
+        lambda x: hj.Fragments.from_matrix(x[None].astype(int), 0.1),
+        lambda x: hj.Fragments.from_weights([0, 0], [0, 1], x, 1, 2),
+        lambda x: reads.keep(x > 0),
+        lambda x: reads.with_error(x).weights,
+    ):
+        with pytest.raises(hj.InputError, match="cannot be traced"):
+            jax.eval_shape(function, np.full(2, 0.1))

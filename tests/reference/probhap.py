@@ -27,3 +27,25 @@ class Enumeration:
 
     def probability(self, mask):
         return self.posterior[mask].sum()
+
+
+def likelihood(alleles, error):
+    """The probability of the calls, given one error a call. Given the origins, sites are apart."""
+    errors = np.zeros(alleles.shape)
+    errors[alleles >= 0] = error
+    origins = np.array(list(itertools.product((0, 1), repeat=len(alleles))))[..., None]
+    by_allele = [
+        np.where(alleles < 0, 1, np.where(alleles == allele ^ origins, 1 - errors, errors))
+        for allele in (0, 1)
+    ]
+    return np.prod(by_allele, axis=2).mean(axis=0).prod(axis=1).mean()
+
+
+def slope(function, error):
+    """The gradient of a function that is linear in each error, as `likelihood` is."""
+    return np.array(
+        [
+            function(np.where(call, 1.0, error)) - function(np.where(call, 0.0, error))
+            for call in np.eye(len(error), dtype=bool)
+        ]
+    )
