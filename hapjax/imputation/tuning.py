@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int, UInt16
 
 from hapjax.imputation import calibration
 from hapjax.imputation.calibration import IDENTITY, Calibration
@@ -25,7 +26,7 @@ class Tuning(NamedTuple):
     calibration: Calibration = IDENTITY
 
     @property
-    def rates(self) -> np.ndarray:
+    def rates(self) -> Float[np.ndarray, " 2"]:
         return np.array([self.ne, self.mismatch])
 
 
@@ -56,7 +57,9 @@ class _Trial:
         carries = alleles[:, window.site[self.rows]] == window.allele[self.rows]
         self.truth = carries ^ self.is_major
 
-    def stated(self, who: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    def stated(
+        self, who: Int[np.ndarray, " queries"], rates: Float[np.ndarray, "... 2"]
+    ) -> UInt16[np.ndarray, "queries untyped"]:
         """Minor-allele probabilities at the untyped rows, in units of 1/SCALE."""
         found = self.window.impute(self.queries[who], rates, exclude=self.exclude[who])
         found = found.take(self.rows, axis=1)
@@ -79,7 +82,7 @@ class _Trial:
             for x in stated.reshape(-1, *truth.shape) / np.float32(SCALE)
         ]
 
-    def calibrate(self, rates: np.ndarray) -> Calibration:
+    def calibrate(self, rates: Float[np.ndarray, " 2"]) -> Calibration:
         stated = self.stated(np.arange(len(self.queries)), rates)
         who, row = np.nonzero(stated > SCALE // 5000)
         truth = self.truth[who, row]
@@ -88,6 +91,12 @@ class _Trial:
         fair = counts >= self.minor[self.rows].min()
         cases = counts[fair], stated[who, row][fair] / SCALE, truth[fair]
         return calibration.fit(*cases, self.window.n_haplotypes)
+
+
+def _parabola_least(below: float, here: float, above: float) -> float:
+    """Where the parabola through losses at -1, 0 and 1 is least, or 0 if it has no such place."""
+    bend = below + above - 2 * here
+    return (below - above) / (2 * bend) if 0 < bend < math.inf else 0
 
 
 def _best_rates(trial: _Trial) -> Tuning:
@@ -107,9 +116,8 @@ def _best_rates(trial: _Trial) -> Tuning:
             break
         steps = best + way, best + 2 * way
         losses.update(zip(steps, trial.losses(*candidates(*steps)), strict=True))
-    below, here, above = (losses.get(best + step, math.inf) for step in (-1, 0, 1))
-    bend = below + above - 2 * here
-    ne = start * _NE_STEP ** (best + ((below - above) / (2 * bend) if 0 < bend < math.inf else 0))
+    around = (losses.get(best + step, math.inf) for step in (-1, 0, 1))
+    ne = start * _NE_STEP ** (best + _parabola_least(*around))
     # The loss is flat in the mismatch rate, so that goes only as far as the evidence does.
     lean = np.clip((losses[0] - noisy) / (0.01 * max(losses[0], 1e-30)), 0, 1)
     return Tuning(float(f"{ne:.3g}"), float(f"{mismatch * _MISMATCH_STEP**lean:.2g}"))

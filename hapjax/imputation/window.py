@@ -2,14 +2,17 @@
 
 import abc
 import functools
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Hashable
+from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import ArrayLike, Bool, Float, Float32, Int8, Int32, Integer, PyTree, UInt16, UInt32
+from numpy.typing import DTypeLike
 
-from hapjax.core import tiles
+from hapjax.core import devices, schedules, tiles
 from hapjax.core.alleles import MISSING
 from hapjax.core.semirings import SUM
 from hapjax.imputation import calibration
@@ -26,14 +29,19 @@ SMALL = 1_000_000
 padded_size = functools.partial(tiles.bucket, steps=4)
 
 
-def padded(values: np.ndarray, dtype: Any) -> np.ndarray:
+def padded(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     """With rows of zeros added, so that similar windows share compiled code."""
     more = [(0, padded_size(len(values)) - len(values))] + [(0, 0)] * (values.ndim - 1)
     return np.pad(values.astype(dtype, copy=False), more)
 
 
-def site_rates(rates: Array, morgans: Any, wrong_alleles: Any, n: int) -> tuple[Array, Array]:
-    """(sites, lanes) switch and mismatch probabilities, from each lane's Nₑ and mismatch."""
+def site_rates(
+    rates: Float[Array, "lanes 2"],
+    morgans: Float[Array | np.ndarray, " sites"],
+    wrong_alleles: Float[Array | np.ndarray, " sites"],
+    n: int,
+) -> tuple[Float[Array, "sites lanes"], Float[Array, "sites lanes"]]:
+    """Switch and mismatch probabilities, from each lane's Nₑ and mismatch."""
     ne, mismatch = rates.T[:, None].astype(SUM.dtype)
     morgans, wrong_alleles = (x[:, None].astype(SUM.dtype) for x in (morgans, wrong_alleles))
     # The floor keeps float32 from underflowing in a very large panel with a flat map.
@@ -52,7 +60,11 @@ class Window:
     """
 
     def __init__(
-        self, blocks: Blocks, n_alleles: np.ndarray, centimorgans: np.ndarray, typed: np.ndarray
+        self,
+        blocks: Blocks,
+        n_alleles: Integer[np.ndarray, " sites"],
+        centimorgans: Float[np.ndarray, " sites"],
+        typed: Integer[np.ndarray, " typed"],
     ) -> None:
         self.blocks, self.typed, self.n_haplotypes = blocks, typed, blocks.n_haplotypes
         self.n_alleles, self.centimorgans = n_alleles, centimorgans
@@ -68,6 +80,23 @@ class Window:
         return type(self)(blocks, self.n_alleles[sites], self.centimorgans[sites], typed)
 
 
+class WindowTables(NamedTuple):
+    """What all queries share: a model's own tables, and each row's calibration."""
+
+    model: PyTree
+    is_major: Bool[np.ndarray, " rows"]
+    slopes: Float32[np.ndarray, "rows pieces"]
+
+
+class TypedQueries(NamedTuple):
+    """Haplotypes at the typed sites, with the templates that each may not copy, or -1."""
+
+    alleles: Int8[np.ndarray, "queries typed"]
+    exclude: Int32[np.ndarray, "queries excluded"]
+    rates: Float32[np.ndarray, "queries 2"]
+    seeds: UInt32[np.ndarray, " queries"]
+
+
 class CopyingModel(Window, abc.ABC):
     """A window that can give Li-Stephens probabilities."""
 
@@ -78,42 +107,70 @@ class CopyingModel(Window, abc.ABC):
 
     @property
     @abc.abstractmethod
-    def kernel(self) -> tuple[tuple[Any, ...], Any, int]:
-        """A function with its static arguments, its plan, and the bytes that a lane needs.
+    def kernel(self) -> tuple[tuple[Hashable, ...], PyTree, int]:
+        """A function with its static arguments, its tables, and the bytes that a lane needs.
 
-        `function(*static, plan, queries, exclude, rates, seeds)` is (rows, lanes) probabilities.
+        `function(*static, tables, *queries)`, for `TypedQueries`, is (rows, lanes) probabilities.
         """
 
-    def impute(
+    @functools.cached_property
+    def _resident(self) -> PyTree:
+        """The tables, sent to a GPU once for all of the window's batches."""
+        return jax.device_put(self.kernel[1])
+
+    def inputs(
         self,
-        queries: np.ndarray,
-        rates: Any,
+        queries: Integer[np.ndarray, "queries typed"],
+        rates: Float[ArrayLike, "#queries 2"],
         correction: Calibration = IDENTITY,
         *,
-        exclude: np.ndarray | None = None,
+        exclude: Integer[np.ndarray, "queries excluded"] | None = None,
         seed: int = 0,
-    ) -> np.ndarray:
-        """(n, rows) probabilities in units of 1/`SCALE`, from (n, typed sites) alleles.
-
-        `rates` is Nₑ and mismatch, for all queries or for each.
-        """
-        n, (function, plan, needed) = len(queries), self.kernel
+    ) -> tuple[WindowTables, TypedQueries]:
+        """The host's part of `impute`. `rates` is Nₑ and mismatch, for all queries or for each."""
+        n = len(queries)
         if exclude is None:
             # Excluding nothing in the shape that tuning uses saves a small job a compilation.
             exclude = np.full((n, 2 * (2 * self.cost <= SMALL)), -1)
         width = padded_size(len(self.typed) + 1) - len(self.typed)
-        batch = (
+        batch = TypedQueries(
             np.pad(queries.astype(np.int8), [(0, 0), (0, width)], constant_values=MISSING),
             exclude.astype(np.int32),
             np.broadcast_to(rates, (n, 2)).astype(np.float32),
-            np.full(n, seed, np.uint32),
+            np.full(n, seed % 2**32, np.uint32),
         )
-        shared = plan, correction.slopes(padded(self.counts, int), self.n_haplotypes)
-        kernel, needed = tiles.kernel(_calibrated, *function), needed + 16 * self.n_rows
-        return tiles.map_tiles(kernel, shared, batch, (n,), needed, lanes=LANES)[:, : self.n_rows]
+        stays = schedules.on_gpu() and devices.count() == 1
+        slopes = correction.slopes(padded(self.counts, int), self.n_haplotypes)
+        return WindowTables(self._resident if stays else self.kernel[1], *slopes), batch
+
+    def run(self, tables: WindowTables, batch: TypedQueries) -> UInt16[Array, "queries rows"]:
+        """The device's part of `impute`. A GPU keeps the result, and is not waited for."""
+        (function, *static), _, lane_bytes = self.kernel
+        kernel = tiles.kernel(_calibrated, function, tuple(static))
+        needed = lane_bytes + 16 * self.n_rows
+        found = tiles.map_tiles(kernel, tables, batch, batch.seeds.shape, needed, lanes=LANES)
+        return found[:, : self.n_rows]
+
+    def impute(
+        self,
+        queries: Integer[np.ndarray, "queries typed"],
+        rates: Float[ArrayLike, "#queries 2"],
+        correction: Calibration = IDENTITY,
+        *,
+        exclude: Integer[np.ndarray, "queries excluded"] | None = None,
+        seed: int = 0,
+    ) -> UInt16[np.ndarray, "queries rows"]:
+        """Each row's probability in units of 1/`SCALE`, in an array that the caller may change."""
+        found = self.run(*self.inputs(queries, rates, correction, exclude=exclude, seed=seed))
+        return np.require(found, requirements="W")
 
 
-def _calibrated(function: Callable[..., Array], *arguments: Any) -> Array:
-    *static, (plan, (is_major, slopes)), batch = arguments
-    corrected = calibration.apply(is_major, slopes, function(*static, plan, *batch))
+def _calibrated(
+    function: Callable[..., Array],
+    static: tuple[Hashable, ...],
+    tables: WindowTables,
+    batch: TypedQueries,
+) -> UInt16[Array, "queries rows"]:
+    probabilities = function(*static, tables.model, *batch)
+    corrected = calibration.apply(tables.is_major, tables.slopes, probabilities)
     return jnp.round(jnp.clip(corrected, 0, 1) * SCALE).astype(jnp.uint16).T

@@ -4,16 +4,20 @@ Given a phase, the two copying paths are independent, so the diploid forward mes
 products of two haploid ones. The beam keeps the `WIDTH` heaviest products, with each factor as
 PBWT intervals. Phases that agree at their last `MEMORY` choices are merged, which makes a lattice;
 a pass back through it gives each choice's posterior.
+
+A lane is a sample. A candidate is a phase of the beam that has taken one of a call's options.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float32, Int8, Int32, Shaped
 
 from hapjax.ls import intervals
+from hapjax.ls.intervals import Site, Slots
 from hapjax.panel.pbwt import FORWARDS, Ranks, stored, take
 
 WIDTH = 16
@@ -21,7 +25,7 @@ SLOTS = 8
 MEMORY = 24
 
 OPTIONS = np.array([[0, 1], [1, 0], [0, 0], [1, 1]], np.int32)
-"""Which of a call's two candidate alleles each haplotype takes."""
+"""Which of a call's two alleles each haplotype takes."""
 
 HOMOZYGOUS, ANCHOR, FIXED, FREE, HALF_MISSING, UNKNOWN = range(6)
 """Kinds of call. The first haplotype is the one with the first allele of the latest anchor, so an
@@ -32,8 +36,8 @@ _OPTIONS_OPEN = np.array([1, 2, 1, 2, 3, 4], np.int32)
 _BITS_REMEMBERED = np.array([0, 1, 0, 1, 2, 2], np.int32)
 
 
-class Templates(NamedTuple):
-    """What all samples share. Tables may be longer than `n_sites`.
+class CopiedHaplotypes(NamedTuple):
+    """What all samples copy. Tables may be longer than `n_sites`.
 
     Attributes:
         switch: The probability of a switch just after each site.
@@ -41,66 +45,131 @@ class Templates(NamedTuple):
     """
 
     ranks: Ranks
-    switch: Any
-    mismatch: Any
-    n_sites: Any
+    switch: Float32[Array, " sites"]
+    mismatch: Float32[Array, " sites"]
+    n_sites: Site
+
+
+class SampleCalls(NamedTuple):
+    """The samples of one sweep.
+
+    Attributes:
+        own: The numbers of each sample's own templates, which it may not copy, or -1.
+        alleles: The two alleles that each call chooses from.
+    """
+
+    own: Int32[Array, "samples 2"]
+    alleles: Int8[Array, "samples sites 2"]
+    kinds: Int8[Array, "samples sites"]
 
 
 class _Beam(NamedTuple):
-    """(slots, 2, width, lanes) intervals and masses; (width, lanes) weights and recent choices."""
+    """The phases that are kept, heaviest first.
 
-    low: Array
-    high: Array
-    mass: Array
-    weight: Array
-    choices: Array
-    own: Array
-
-
-def _emit(
-    templates: Templates, site: Array, beam: _Beam, alleles: Array, own: Array
-) -> tuple[Array, Array, Array]:
-    """(candidate alleles, slots, 2, width, lanes) intervals and masses after a site.
-
-    A slot takes a mismatch only if none of its templates matches. It then goes on with the other
-    candidate, or, if it has neither, starts again with all templates.
+    Attributes:
+        slots: (slots, 2, width, lanes), the forward message of each haplotype of each phase.
+        choices: Each phase's latest options, as bits.
+        own: Where the sample's own templates now sort.
     """
-    ranks, wanted = templates.ranks, alleles[:, None, None, None]
-    low, high = stored(site, [ranks.move(FORWARDS, site, wanted, x[None])[0] for x in beam[:2]])
-    before = intervals.sizes(beam.low, beam.high, beam.own)
-    before, after = stored(site, (before, intervals.sizes(low, high, own)))
-    low, high = (
-        jnp.where(after > 0, x, jnp.where(after[::-1] > 0, x[::-1], whole))
-        for x, whole in ((low, 0), (high, ranks.offsets[0, -1]))
-    )
-    kept = jnp.where(after > 0, intervals.ratio(after, before[None]), templates.mismatch[site])
-    return stored(site, (low, high, beam.mass[None] * kept))
+
+    slots: Slots
+    weight: Float32[Array, "width lanes"]
+    choices: Int32[Array, "width lanes"]
+    own: Int32[Array, "2 lanes"]
 
 
-def _rows(table: Array, rows: Array) -> Array:
-    """`table[rows[..., lane], lane]`."""
+class _CallRules(NamedTuple):
+    """One site's calls, with the options that are open to each and the bits that record one."""
+
+    alleles: Int32[Array, "2 lanes"]
+    kind: Int32[Array, "1 lanes"]
+    n_open: Int32[Array, "1 lanes"]
+    bits: Int32[Array, "1 lanes"]
+
+
+class _Merges(NamedTuple):
+    """The place in the next beam that each candidate went to, and its share of the weight there."""
+
+    place: Int8[Array, "candidates lanes"]
+    share: Float32[Array, "candidates lanes"]
+
+
+def _rows(table: Shaped[Array, "... lanes"], rows: Int32[Array, "*rows lanes"]) -> Array:
+    """`table[rows[..., lane], lane]`, with the table's leading axes taken as one."""
     lanes = lax.broadcasted_iota(jnp.int32, rows.shape, rows.ndim - 1)
     return take(table.ravel(), rows * table.shape[-1] + lanes)
 
 
-def _ordered(weight: Array) -> Array:
-    """Distinct integers in the order of (rows, lanes) weights, with the row in the low bits."""
+def _rules(alleles: Int8[Array, "2 lanes"], kinds: Int8[Array, " lanes"]) -> _CallRules:
+    kind = kinds[None].astype(jnp.int32)
+    n_open, bits = (take(jnp.asarray(x), kind) for x in (_OPTIONS_OPEN, _BITS_REMEMBERED))
+    return _CallRules(alleles.astype(jnp.int32), kind, n_open, bits)
+
+
+def _emit(
+    copied: CopiedHaplotypes,
+    site: Site,
+    beam: _Beam,
+    alleles: Int32[Array, "2 lanes"],
+    own: Int32[Array, "2 lanes"],
+) -> Slots:
+    """(alleles, slots, 2, width, lanes): each message after it emits each of the call's alleles.
+
+    This is equation 4 of Rosen and Paten (2019), but that a slot takes a mismatch only if none of
+    its templates matches. It then goes on with the other allele, or, if it has neither, starts
+    again with all templates.
+    """
+    ranks, wanted = copied.ranks, alleles[:, None, None, None]
+    ends = [ranks.move(FORWARDS, site, wanted, end[None])[0] for end in beam.slots[:2]]
+    low, high = stored(site, ends)
+    before = intervals.sizes(beam.slots.low, beam.slots.high, beam.own)
+    before, after = stored(site, (before, intervals.sizes(low, high, own)))
+    low, high = (
+        jnp.where(after > 0, end, jnp.where(after[::-1] > 0, end[::-1], whole))
+        for end, whole in ((low, 0), (high, ranks.offsets[0, -1]))
+    )
+    kept = jnp.where(after > 0, intervals.ratio(after, before[None]), copied.mismatch[site])
+    return stored(site, Slots(low, high, beam.slots.mass[None] * kept))
+
+
+def _candidates(
+    beam: _Beam, call: _CallRules, likelihood: Float32[Array, "2 2 width lanes"], n_options: int
+) -> tuple[Float32[Array, "candidates lanes"], Int32[Array, "candidates lanes"]]:
+    """Each candidate's weight and choices, from the likelihood of each allele on each haplotype."""
+    weights, choices = [], []
+    for option, (first, second) in enumerate(OPTIONS[:n_options].tolist()):
+        other = jnp.where(call.kind == HOMOZYGOUS, likelihood[0, 1], likelihood[second, 1])
+        weight = beam.weight * likelihood[first, 0] * other
+        weights.append(jnp.where(option < call.n_open, weight, 0))
+        latest = option & (1 << call.bits) - 1
+        choices.append((beam.choices << call.bits | latest) & (1 << MEMORY) - 1)
+    return jnp.concatenate(weights), jnp.concatenate(choices)
+
+
+def _ordered(weight: Float32[Array, "rows lanes"]) -> Int32[Array, "rows lanes"]:
+    """Distinct integers in the order of the weights, with the row in the low bits."""
     rows = lax.broadcasted_iota(jnp.int32, weight.shape, 0)
     return lax.bitcast_convert_type(weight, jnp.int32) & -len(weight) | rows
 
 
-def _select(site: Array, weight: Array, choices: Array) -> tuple[Array, Array, Array, Array]:
-    """Merge (candidates, lanes) with the same choices, and keep the heaviest.
-
-    Returns:
-        The candidate and the weight at each place of the new beam; and for each candidate, the
-        place that it went to and its share of that place's weight.
-    """
+def _pooled(
+    weight: Float32[Array, "candidates lanes"], choices: Int32[Array, "candidates lanes"]
+) -> tuple[Float32[Array, "candidates lanes"], Int32[Array, "candidates lanes"]]:
+    """The total weight of the candidates with each one's choices, and the heaviest of them."""
     # Written out, these reductions vectorise.
     same = [choices == row[None] for row in choices]
-    total = sum(jnp.where(x, y[None], 0) for x, y in zip(same, weight, strict=True))
-    keys = (jnp.where(x, y[None], 0) for x, y in zip(same, _ordered(weight), strict=True))
-    total, leader = stored(site, (total, functools.reduce(jnp.maximum, keys) & (len(weight) - 1)))
+    total = sum(jnp.where(x, row[None], 0) for x, row in zip(same, weight, strict=True))
+    keys = (jnp.where(x, key[None], 0) for x, key in zip(same, _ordered(weight), strict=True))
+    return jnp.asarray(total), functools.reduce(jnp.maximum, keys) & (len(weight) - 1)
+
+
+def _select(
+    site: Site,
+    weight: Float32[Array, "candidates lanes"],
+    choices: Int32[Array, "candidates lanes"],
+) -> tuple[Int32[Array, "width lanes"], Float32[Array, "width lanes"], _Merges]:
+    """Merge candidates with the same choices, and give the heaviest with their weights."""
+    total, leader = stored(site, _pooled(weight, choices))
     rows = lax.broadcasted_iota(jnp.int32, weight.shape, 0)
     merged = jnp.where(leader == rows, total, 0)
     merged, order = stored(site, (merged, _ordered(merged)))
@@ -109,84 +178,96 @@ def _select(site: Array, weight: Array, choices: Array) -> tuple[Array, Array, A
     chosen = stored(site, sum(jnp.where(x[None] == places, i, 0) for i, x in enumerate(rank)))
     place = _rows(rank, leader)
     share = jnp.where((place < WIDTH) & (weight > 0), weight / total, 0)
-    return chosen, _rows(merged, chosen), jnp.minimum(place, WIDTH - 1), share
+    merges = _Merges(jnp.minimum(place, WIDTH - 1).astype(jnp.int8), share)
+    return chosen, _rows(merged, chosen), merges
 
 
-def _step(
-    templates: Templates, site: Array, beam: _Beam, alleles: Array, kind: Array, n_options: int
-) -> tuple[_Beam, Array, Array]:
-    own, kind = intervals.moved(templates.ranks, site, beam.own), kind[None].astype(jnp.int32)
-    bits, n_open = (take(jnp.asarray(x), kind) for x in (_BITS_REMEMBERED, _OPTIONS_OPEN))
-    own, alleles, kind, bits, n_open = stored(
-        site, (own, alleles.astype(jnp.int32), kind, bits, n_open)
-    )
-    low, high, mass = _emit(templates, site, beam, alleles, own)
-    likelihood = stored(site, sum(mass[:, slot] for slot in range(SLOTS)))
-    weights, choices = [], []
-    for number, (first, second) in enumerate(OPTIONS[:n_options].tolist()):
-        other = jnp.where(kind == HOMOZYGOUS, likelihood[0, 1], likelihood[second, 1])
-        weights.append(jnp.where(number < n_open, beam.weight * likelihood[first, 0] * other, 0))
-        choices.append((beam.choices << bits | number & (1 << bits) - 1) & (1 << MEMORY) - 1)
-    weight, history = stored(site, (jnp.concatenate(weights), jnp.concatenate(choices)))
-    chosen, weight, place, share = _select(site, weight, history)
-
+def _lineage(
+    chosen: Int32[Array, "width lanes"], call: _CallRules
+) -> tuple[Int32[Array, "2 width lanes"], Int32[Array, "2 width lanes"]]:
+    """For each haplotype of each chosen candidate: its allele, and the message that it goes on."""
     option, parent = chosen[None] // WIDTH, chosen[None] % WIDTH
-    exchanged = ((kind[None] == ANCHOR) & (option == 1)).astype(jnp.int32)
+    exchanged = ((call.kind[None] == ANCHOR) & (option == 1)).astype(jnp.int32)
     side = jnp.arange(2, dtype=jnp.int32)[:, None, None] ^ exchanged
     allele = take(jnp.asarray(OPTIONS).ravel(), 2 * option + side)
-    allele = jnp.where(kind[None] == HOMOZYGOUS, 0, allele)
-    rate = templates.switch[site]
-    stays = (1 - rate) / _rows(likelihood, (allele * 2 + side) * WIDTH + parent)
-    source, stays = stored(site, ((allele * SLOTS * 2 + side) * WIDTH + parent, stays))
-    slots = jnp.arange(SLOTS, dtype=jnp.int32)[:, None, None, None]
-    source = stored(site, source[None] + slots * 2 * WIDTH)
-    low, high, mass = stored(site, [_rows(x, source) for x in (low, high, mass)])
-    pair = stored(site, intervals.closest_pair(low, high, mass))
-    low, high, mass = intervals.merged(pair, 0.5, mass, low, high)
-    is_new = slots == SLOTS - 1
-    after = _Beam(
-        jnp.where(is_new, 0, low),
-        jnp.where(is_new, templates.ranks.offsets[0, -1], high),
-        jnp.where(is_new, rate, mass * stays[None]),
-        weight / weight[:1],
-        _rows(history, chosen),
-        own,
+    return jnp.where(call.kind[None] == HOMOZYGOUS, 0, allele), side * WIDTH + parent
+
+
+def _switch(
+    copied: CopiedHaplotypes,
+    site: Site,
+    emitted: Slots,
+    likelihood: Float32[Array, "2 2 width lanes"],
+    allele: Int32[Array, "2 width lanes"],
+    message: Int32[Array, "2 width lanes"],
+) -> Slots:
+    """The chosen messages, normalised, with a slot made for the paths that switch (equation 3)."""
+    rate, n_messages = copied.switch[site], 2 * WIDTH
+    stays = (1 - rate) / _rows(likelihood, allele * n_messages + message)
+    first, stays = stored(site, (allele * SLOTS * n_messages + message, stays))
+    slot = jnp.arange(SLOTS, dtype=jnp.int32)[:, None, None, None]
+    source = stored(site, first[None] + slot * n_messages)
+    slots = stored(site, Slots(*(_rows(table, source) for table in emitted)))
+    slots, _ = intervals.merged(slots, stored(site, intervals.closest_pair(slots)), 0.5)
+    return Slots(
+        intervals.with_newest(slots.low, 0),
+        intervals.with_newest(slots.high, copied.ranks.offsets[0, -1]),
+        intervals.with_newest(slots.mass * stays[None], rate),
     )
-    return after, place, share
 
 
-def posteriors(n_options: int, templates: Templates, batch: tuple[Array, Array, Array]) -> Array:
-    """(samples, sites, options): the probability of each of the first 2 or 4 `OPTIONS`.
+def _advance(
+    copied: CopiedHaplotypes, site: Site, beam: _Beam, call: _CallRules, n_options: int
+) -> tuple[_Beam, _Merges]:
+    """One site of the forward recursion: emit, keep the heaviest phases, and switch."""
+    own, call = stored(site, (intervals.moved(copied.ranks, site, beam.own), call))
+    emitted = _emit(copied, site, beam, call.alleles, own)
+    likelihood = stored(site, sum(emitted.mass[:, slot] for slot in range(SLOTS)))
+    weight, choices = stored(site, _candidates(beam, call, likelihood, n_options))
+    chosen, weight, merges = _select(site, weight, choices)
+    slots = _switch(copied, site, emitted, likelihood, *_lineage(chosen, call))
+    return _Beam(slots, weight / weight[:1], _rows(choices, chosen), own), merges
 
-    Args:
-        batch: (samples, 2) numbers of each sample's own templates, or -1; (samples, sites, 2)
-            candidate alleles; and (samples, sites) kinds of call.
-    """
-    own, alleles, kinds = (jnp.moveaxis(x, 0, -1) for x in batch)
-    n_sites, n_lanes = kinds.shape
 
-    def advance(site: Array, carry: tuple[_Beam, Array, Array]) -> tuple[_Beam, Array, Array]:
-        beam, place, share = _step(templates, site, carry[0], alleles[site], kinds[site], n_options)
-        return beam, carry[1].at[site].set(place.astype(jnp.int8)), carry[2].at[site].set(share)
+def _retreat(
+    later: Float32[Array, "width lanes"], merges: _Merges
+) -> tuple[Float32[Array, "width lanes"], Float32[Array, "options lanes"]]:
+    """From the posteriors of a beam's phases, those of the beam before and of the options."""
+    joint = _rows(later, merges.place.astype(jnp.int32)) * merges.share
+    joint = joint.reshape(-1, *later.shape)
+    return joint.sum(0), joint.sum(1)
 
-    zeros = jnp.zeros((SLOTS, 2, WIDTH, n_lanes), jnp.int32)
-    start = _Beam(
-        zeros,
-        zeros + templates.ranks.offsets[0, -1],
-        jnp.full(zeros.shape, 1 / SLOTS, jnp.float32),
-        jnp.zeros((WIDTH, n_lanes), jnp.float32).at[0].set(1),
-        zeros[0, 0],
-        own,
-    )
-    lattice = (jnp.zeros((n_sites, n_options * WIDTH, n_lanes), x) for x in (jnp.int8, jnp.float32))
-    last, places, shares = lax.fori_loop(0, templates.n_sites, advance, (start, *lattice))
 
-    def retreat(count: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        site = templates.n_sites - 1 - count
-        joint = _rows(carry[0], places[site].astype(jnp.int32)) * shares[site]
-        joint = joint.reshape(n_options, WIDTH, n_lanes)
-        return joint.sum(0), carry[1].at[site].set(joint.sum(1))
+def _first_beam(copied: CopiedHaplotypes, own: Int32[Array, "2 lanes"]) -> _Beam:
+    """One phase, whose haplotypes may copy any template."""
+    zeros = jnp.zeros((SLOTS, 2, WIDTH, own.shape[1]), jnp.int32)
+    mass = jnp.full(zeros.shape, 1 / SLOTS, jnp.float32)
+    weight = jnp.zeros(zeros.shape[2:], jnp.float32).at[0].set(1)
+    return _Beam(Slots(zeros, zeros + copied.ranks.offsets[0, -1], mass), weight, zeros[0, 0], own)
+
+
+def bytes_a_sample(n_sites: int, n_options: int) -> int:
+    return n_sites * n_options * (5 * WIDTH + 8) + 256 * SLOTS * WIDTH
+
+
+def posteriors(
+    n_options: int, copied: CopiedHaplotypes, calls: SampleCalls
+) -> Float32[Array, "samples sites options"]:
+    """The probability of each of the first 2 or 4 `OPTIONS`, at the first `copied.n_sites`."""
+    own, alleles, kinds = (jnp.moveaxis(x, 0, -1) for x in calls)
+    size, n_lanes = kinds.shape
+
+    def forwards(site: Site, beam: _Beam) -> tuple[_Beam, _Merges]:
+        return _advance(copied, site, beam, _rules(alleles[site], kinds[site]), n_options)
+
+    shape = size, n_options * WIDTH, n_lanes
+    blank = _Merges(jnp.zeros(shape, jnp.int8), jnp.zeros(shape, jnp.float32))
+    last, lattice = intervals.over_sites(forwards, _first_beam(copied, own), blank, copied.n_sites)
+
+    def backwards(site: Site, later: Array) -> tuple[Array, Array]:
+        return _retreat(later, _Merges(lattice.place[site], lattice.share[site]))
 
     end = last.weight / last.weight.sum(0, keepdims=True)
-    result = jnp.zeros((n_sites, n_options, n_lanes), jnp.float32)
-    return lax.fori_loop(0, templates.n_sites, retreat, (end, result))[1].transpose(2, 0, 1)
+    result = jnp.zeros((size, n_options, n_lanes), jnp.float32)
+    _, result = intervals.over_sites(backwards, end, result, copied.n_sites, backwards=True)
+    return result.transpose(2, 0, 1)

@@ -1,6 +1,7 @@
 """Calls being phased: what the beam may choose at each, and the haplotypes that choices make."""
 
 import numpy as np
+from jaxtyping import Bool, Float32, Int, Int8, Integer
 
 from hapjax.core.alleles import MISSING
 from hapjax.phasing import beam
@@ -10,14 +11,18 @@ _ALONE, _OPENS, _LINKED, _CLOSES, _INSIDE = range(5)
 
 _RARE = 0.01
 
+Posterior = Float32[np.ndarray, "samples sites options"]
 
-def _last(mask: np.ndarray) -> np.ndarray:
+
+def _last(mask: Bool[np.ndarray, "samples sites"]) -> Int[np.ndarray, "samples sites"]:
     """For each place along the rows, the latest one before it where `mask` holds, or 0."""
     places = np.maximum.accumulate(mask * np.arange(mask.shape[1], dtype=np.int32), axis=1)
     return np.pad(places, [(0, 0), (1, 0)])[:, :-1]
 
 
-def _roles(sets: np.ndarray) -> tuple[np.ndarray, list[tuple[int, np.ndarray]]]:
+def _roles(
+    sets: Integer[np.ndarray, "samples sites"],
+) -> tuple[Int8[np.ndarray, "samples sites"], list[tuple[int, np.ndarray]]]:
     """Each site's role, and the (sample, sites) of sets that begin inside another set's span."""
     roles, nested = np.full(sets.shape, _ALONE, np.int8), []
     for sample in np.flatnonzero(sets.any(axis=1)):
@@ -34,7 +39,9 @@ def _roles(sets: np.ndarray) -> tuple[np.ndarray, list[tuple[int, np.ndarray]]]:
     return roles, nested
 
 
-def _counts(alleles: np.ndarray, n_alleles: int) -> np.ndarray:
+def _counts(
+    alleles: Integer[np.ndarray, "sites haplotypes"], n_alleles: int
+) -> Int[np.ndarray, "sites alleles"]:
     return np.stack([(alleles == allele).sum(axis=1) for allele in range(n_alleles)], axis=1)
 
 
@@ -50,30 +57,48 @@ class Cohort:
             is private to one, and says little about any phase.
     """
 
-    def __init__(self, reference: np.ndarray, calls: np.ndarray, sets: np.ndarray) -> None:
+    def __init__(
+        self,
+        reference: Integer[np.ndarray, "sites haplotypes"],
+        calls: Int8[np.ndarray, "samples sites 2"],
+        sets: Integer[np.ndarray, "samples sites"],
+    ) -> None:
         self.missing = (calls == MISSING).sum(axis=2, dtype=np.int8)
         self.heterozygous = (calls[..., 0] != calls[..., 1]) & (self.missing == 0)
         self.n_options = 4 if self.missing.any() else 2
         sets = np.where(self.heterozygous, sets, 0)
         self.roles, self.nested = _roles(sets)
+
         self.n_alleles = 1 + np.maximum(calls.max(axis=(0, 2)), reference.max(axis=1, initial=1))
         cohort, width = calls.swapaxes(0, 1).reshape(len(reference), -1), self.n_alleles.max()
         counts = _counts(reference, width) + _counts(cohort, width)
-        commonest, next_commonest = np.argsort(-counts, kind="stable")[:, :2].T.astype(np.int8)
-        first = np.where(self.missing == 2, commonest, calls.max(axis=2))
-        second = np.where(first == commonest, next_commonest, commonest)
-        second = np.where(self.heterozygous, calls.min(axis=2), second)
-        self.alleles = np.where(sets[..., None] != 0, calls, np.stack([first, second], axis=2))
+        self.alleles = np.where(sets[..., None] != 0, calls, self._candidates(calls, counts))
+
         alone = self.heterozygous & (self.roles == _ALONE)
         self.private = alone & (counts == 1)[np.arange(len(counts))[:, None], self.alleles].any(2)
         self.anchors = (alone & ~self.private) | (self.roles == _OPENS)
         self.last_anchors = (alone & ~self.private) | (self.roles == _CLOSES)
-        minor = counts.sum(axis=1) - counts.max(axis=1)
-        shared = (self.missing > 0) | ((calls != commonest[:, None]).any(axis=2) & ~self.private)
-        self.telling = shared.any(axis=0) | (minor > max(1, _RARE * counts[0].sum()))
-        self.telling[0] = True
+        self.telling = self._telling(calls, counts)
 
-    def kinds(self, backwards: bool) -> np.ndarray:
+    def _candidates(
+        self, calls: Int8[np.ndarray, "samples sites 2"], counts: Int[np.ndarray, "sites alleles"]
+    ) -> Int8[np.ndarray, "samples sites 2"]:
+        commonest, next_commonest = np.argsort(-counts, kind="stable")[:, :2].T.astype(np.int8)
+        first = np.where(self.missing == 2, commonest, calls.max(axis=2))
+        unobserved = np.where(first == commonest, next_commonest, commonest)
+        return np.stack([first, np.where(self.heterozygous, calls.min(axis=2), unobserved)], axis=2)
+
+    def _telling(
+        self, calls: Int8[np.ndarray, "samples sites 2"], counts: Int[np.ndarray, "sites alleles"]
+    ) -> Bool[np.ndarray, " sites"]:
+        has_minor = (calls != counts.argmax(axis=1)[:, None]).any(axis=2)
+        at_stake = (self.missing > 0) | (has_minor & ~self.private)
+        n_minor = counts.sum(axis=1) - counts.max(axis=1)
+        telling = at_stake.any(axis=0) | (n_minor > max(1, _RARE * counts[0].sum()))
+        telling[0] = True
+        return telling
+
+    def kinds(self, backwards: bool) -> Int8[np.ndarray, "samples sites"]:
         """Each call's kind, in the order of a sweep."""
         way = slice(None, None, -1 if backwards else 1)
         anchors = (self.last_anchors if backwards else self.anchors)[:, way]
@@ -86,7 +111,7 @@ class Cohort:
         }
         return np.select(list(rules.values()), np.array(list(rules), np.int8), np.int8(beam.FIXED))
 
-    def turned_forwards(self, posterior: np.ndarray) -> np.ndarray:
+    def turned_forwards(self, posterior: Posterior) -> Posterior:
         """Convert, in place, posteriors that are relative to the anchor that follows."""
         between = np.where(self.last_anchors, posterior[..., 1], 0)
         between = np.take_along_axis(between, _last(self.last_anchors), axis=1)
@@ -98,7 +123,9 @@ class Cohort:
         posterior[..., 1] += moves
         return posterior
 
-    def haplotypes(self, posterior: np.ndarray, cuts: np.ndarray | float = 0.5) -> np.ndarray:
+    def haplotypes(
+        self, posterior: Posterior, cuts: Float32[np.ndarray, "samples sites"] | float = 0.5
+    ) -> Int8[np.ndarray, "samples sites 2"]:
         """A call is unlike its anchor if the probability of that is above its cut."""
         either = posterior[..., 0] + posterior[..., 1]
         unlike = posterior[..., 1] > cuts * either
@@ -113,7 +140,7 @@ class Cohort:
         repeated = np.where(twice == 1, self.alleles[..., 0], self.alleles[..., 1])
         return np.where(twice[..., None] > 0, repeated[..., None], result)
 
-    def confidence(self, posterior: np.ndarray) -> np.ndarray:
+    def confidence(self, posterior: Posterior) -> Float32[np.ndarray, "samples sites"]:
         """The probability of each heterozygote's phase relative to the one before."""
         sure = posterior[..., :2].max(axis=2)
         passed = np.take_along_axis(

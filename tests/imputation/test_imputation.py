@@ -15,7 +15,7 @@ from tests.reference.ls import Model
 
 @pytest.mark.parametrize(("kind", "mean_error"), [(ExactModel, 2e-3), (SampledModel, 0.02)])
 @pytest.mark.parametrize("left_out", [False, True])
-def test_probabilities_against_the_dense_posterior(kind, mean_error, left_out):
+def test_probabilities_against_the_dense_posterior(schedule, kind, mean_error, left_out):
     alleles, queries = related(0, 200, 300, 3, n_alleles=3)
     panel, where, typed = (
         hj.Panel.from_array(alleles, n_alleles=3),

@@ -7,15 +7,16 @@ from hypothesis import strategies as st
 
 import hapjax as hj
 from hapjax import simulate
-from hapjax.phasing import beam, sweeps
+from hapjax.phasing import beam
 from hapjax.phasing.cohort import Cohort
+from hapjax.phasing.passes import Sweep
 from tests.reference.phasing import configurations
 
 
 @settings(max_examples=15)
 @given(seed=st.integers(0, 2**32 - 1), backwards=st.booleans(), linked=st.booleans())
-def test_a_sweep_against_enumeration(seed, backwards, linked):
-    """So small a case fits the beam and the slots, and nothing is merged."""
+def test_a_sweep_against_enumeration(schedule, seed, backwards, linked):
+    """So small a case fits the beam and the slots, with no merging. It has a site of padding."""
     rng = np.random.default_rng(seed)
     reference = np.hstack([rng.integers(3, size=(7, 7)), np.tile(np.arange(3), (7, 1))])
     calls = np.array([[0, 1], [2, 1], [0, 2], [1, 1], [0, 0], [-1, 1], [-1, -1]], np.int8)
@@ -26,7 +27,8 @@ def test_a_sweep_against_enumeration(seed, backwards, linked):
     sets[0, rng.permutation(hets)[: 2 * linked]] = 5
     current = rng.integers(3, size=(2, 7, 2)).astype(np.int8)
     cohort = Cohort(reference, np.stack([calls, current[1]]), sets)
-    found = sweeps.sweep(cohort, reference, current, hj.ls.Params(switch, 1e-6), backwards)[0]
+    sweep = Sweep(cohort, reference, hj.ls.Params(switch, 1e-6), backwards)
+    found = sweep.finish(sweep.start(current))[0]
 
     candidates = cohort.alleles[0][:, beam.OPTIONS]
     opened = np.where(calls.min(axis=1) < 0, 2 + (calls < 0).sum(axis=1), 2)

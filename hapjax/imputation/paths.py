@@ -1,0 +1,246 @@
+"""Draw copying paths from their posterior, at a cost that ignores the panel's size.
+
+The forward message is kept as `SLOTS` intervals of the PBWT, one for each site at which a path may
+last have switched. Paths are then drawn backwards a segment at a time.
+
+One kind of path is pruned: a segment takes a mismatch only where none of its templates matches.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Float32, Int8, Int32, UInt32
+
+from hapjax.core import schedules
+from hapjax.core.alleles import MISSING
+from hapjax.core.semirings import SUM
+from hapjax.imputation.window import site_rates
+from hapjax.ls import intervals
+from hapjax.ls.intervals import Site, Slots
+from hapjax.panel.pbwt import FORWARDS, Ranks, take
+
+SLOTS = 64
+PATHS = 64
+"""Sampling adds about 1/PATHS to the squared error. Counts are bytes, so it must be below 256."""
+
+Seeds = UInt32[Array, " lanes"]
+ByPath = Int32[Array, "paths lanes"]
+
+
+class TypedPanel(NamedTuple):
+    """The panel at the typed sites. Tables are longer than `n_sites`.
+
+    Attributes:
+        prefix: The PBWT's order before each site.
+        morgans: Each site's distance from the one before.
+        wrong_alleles: Each site's number of alleles less one.
+    """
+
+    ranks: Ranks
+    prefix: Int32[np.ndarray, "sites haplotypes"]
+    morgans: Float32[np.ndarray, " sites"]
+    wrong_alleles: Float32[np.ndarray, " sites"]
+    n_sites: Int32[np.ndarray, ""]
+
+
+class _Filtered(NamedTuple):
+    """A forward message.
+
+    Attributes:
+        start: The site at which each slot's segment began.
+        excluded: Where each excluded template now sorts.
+    """
+
+    slots: Slots
+    start: Int32[Array, "slots lanes"]
+    excluded: Int32[Array, "excluded lanes"]
+
+
+class _Extension(NamedTuple):
+    """The part of each interval that has one allele, and whether that is the query's."""
+
+    low: Int32[Array, "slots lanes"]
+    high: Int32[Array, "slots lanes"]
+    size: Int32[Array, "slots lanes"]
+    matches: Bool[Array, "slots lanes"]
+
+
+def _uniform(seeds: Seeds, draw: Array, count: int = PATHS) -> Float[Array, "count lanes"]:
+    """Numbers in [0, 1), by an integer hash: a draw depends on no other lane."""
+    path = jnp.arange(count, dtype=jnp.uint32)[:, None]
+    x = (draw.astype(jnp.uint32) * PATHS + path) * jnp.uint32(0x9E3779B9) + seeds[None]
+    for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+        x = (x ^ (x >> 15)) * jnp.uint32(multiplier)
+    return (x >> 8).astype(SUM.dtype) * 2.0**-24
+
+
+def _extend(
+    ranks: Ranks,
+    site: Site,
+    slots: Slots,
+    observed: Int32[Array, "1 lanes"],
+    excluded: Int32[Array, "excluded lanes"],
+) -> _Extension:
+    """Each interval follows the observed allele, or, if it has none of that, its commonest."""
+    shape = slots.low.shape
+    best = _Extension(slots.low, slots.high, jnp.full(shape, -1, jnp.int32), jnp.zeros(shape, bool))
+    for allele in range(ranks.offsets.shape[1] - 1):
+        low, high = (ranks.move(FORWARDS, site, jnp.int32(allele), end)[0] for end in slots[:2])
+        size = intervals.sizes(low, high, excluded)
+        matches = (observed == allele) & (size > 0)
+        better = matches | (~best.matches & (size > best.size))
+        best = schedules.select(better, _Extension(low, high, size, matches), best)
+    return best
+
+
+def _emit(
+    panel: TypedPanel,
+    site: Site,
+    message: _Filtered,
+    observed: Int32[Array, "1 lanes"],
+    mismatch: Float[Array, " lanes"],
+) -> _Filtered:
+    """The emission (Rosen and Paten 2019, equation 4): a slot keeps the templates that go on."""
+    slots, dtype = message.slots, message.slots.mass.dtype
+    before = intervals.sizes(slots.low, slots.high, message.excluded)
+    excluded = intervals.moved(panel.ranks, site, message.excluded)
+    after = _extend(panel.ranks, site, slots, observed, excluded)
+    kept = after.size.astype(dtype) / before.astype(dtype)
+    wrong = mismatch / (1 - panel.wrong_alleles[site].astype(dtype) * mismatch)
+    emission = jnp.where(observed == MISSING, 1, jnp.where(after.matches, kept, kept * wrong[None]))
+    return _Filtered(Slots(after.low, after.high, slots.mass * emission), message.start, excluded)
+
+
+def _switch(
+    message: _Filtered, site: Site, rate: Float[Array, "1 lanes"], n_haplotypes: int, seeds: Seeds
+) -> _Filtered:
+    """Normalise, and make a slot for the paths that switch just after a site (equation 3)."""
+    slots, start = message.slots, message.start
+    slots = slots._replace(mass=slots.mass / SUM.fold(slots.mass))
+    # Equal intervals still differ in where their segments began.
+    sooner = intervals.ratio(intervals.younger(start) - start, site + 1 - start)
+    pair = intervals.closest_pair(slots, sooner / 10)
+    slots, stays = intervals.merged(slots, pair, _uniform(seeds, -1 - site, 1))
+    slots = Slots(
+        intervals.with_newest(slots.low, 0),
+        intervals.with_newest(slots.high, n_haplotypes),
+        intervals.with_newest(slots.mass * (1 - rate), rate),
+    )
+    start = intervals.with_newest(jnp.where(stays, start, intervals.younger(start)), site + 1)
+    return _Filtered(slots, start, message.excluded)
+
+
+def _filter(
+    panel: TypedPanel,
+    queries: Int8[Array, "sites lanes"],
+    exclude: Int32[Array, "excluded lanes"],
+    rates: Float32[Array, "lanes 2"],
+    seeds: Seeds,
+) -> _Filtered:
+    """The forward message after every site, with its masses summed from the oldest slot."""
+    n_haplotypes, (size, n_lanes) = panel.prefix.shape[1], queries.shape
+    switch, mismatch = site_rates(rates, panel.morgans, panel.wrong_alleles, n_haplotypes)
+
+    def step(site: Site, message: _Filtered) -> tuple[_Filtered, _Filtered]:
+        message = _emit(panel, site, message, queries[site][None].astype(jnp.int32), mismatch[site])
+        mass = message.slots.mass
+        summed = jnp.dot(jnp.tri(SLOTS, dtype=mass.dtype), mass, precision="highest")
+        record = message._replace(slots=message.slots._replace(mass=summed))
+        return _switch(message, site, switch[site + 1][None], n_haplotypes, seeds), record
+
+    zeros = jnp.zeros((SLOTS, n_lanes), jnp.int32)
+    first = _Filtered(Slots(zeros, zeros + n_haplotypes, SUM.full(zeros.shape, 1)), zeros, exclude)
+    blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), first)
+    return intervals.over_sites(step, first, blank, panel.n_sites)[1]
+
+
+def _draw_slot(history: _Filtered, site: ByPath, draw: Float[Array, "paths lanes"]) -> ByPath:
+    """A cell of the flattened history, in proportion to its mass, by a binary search."""
+    cumulative, n_lanes = history.slots.mass.ravel(), site.shape[1]
+    cell = site * SLOTS * n_lanes + jnp.arange(n_lanes, dtype=jnp.int32)[None]
+    wanted = draw * take(cumulative, cell + (SLOTS - 1) * n_lanes)
+    for step in (n_lanes << bit for bit in reversed(range(SLOTS.bit_length() - 1))):
+        cell += jnp.where(take(cumulative, cell + step - n_lanes) <= wanted, step, 0)
+    return cell
+
+
+def _draw_member(
+    low: ByPath,
+    high: ByPath,
+    excluded: Int32[Array, "excluded paths lanes"],
+    draw: Float[Array, "paths lanes"],
+) -> ByPath:
+    """A position in each interval, uniform but for the `excluded` ones, which are in order."""
+    size = high - low - ((low[None] <= excluded) & (excluded < high[None])).sum(0, dtype=jnp.int32)
+    position = low + jnp.minimum((draw * size.astype(draw.dtype)).astype(jnp.int32), size - 1)
+    for at in excluded:
+        position += ((low <= at) & (at <= position)).astype(jnp.int32)
+    return position
+
+
+def _draw_segment(
+    panel: TypedPanel, history: _Filtered, seeds: Seeds, end: ByPath, number: Int32[Array, "..."]
+) -> tuple[ByPath, ByPath]:
+    """The template of each path's segment that ends at `end`, and the end of the one before.
+
+    `number` counts the segments that a path has drawn, and chooses its random numbers.
+    """
+    site, lanes = jnp.maximum(end, 0), jnp.arange(end.shape[1], dtype=jnp.int32)[None]
+    cell = _draw_slot(history, site, _uniform(seeds, 2 * number))
+    low, high, start = (take(x.ravel(), cell) for x in (*history.slots[:2], history.start))
+    excluded = history.excluded[site, :, lanes].transpose(2, 0, 1)
+    position = _draw_member(low, high, excluded, _uniform(seeds, 2 * number + 1))
+    return jnp.asarray(panel.prefix)[site + 1, position], jnp.minimum(start, end) - 1
+
+
+def _by_segments(
+    panel: TypedPanel, history: _Filtered, seeds: Seeds, last: ByPath
+) -> Int32[Array, "sites paths lanes"]:
+    """For a CPU: all paths draw a segment together, until all have reached the first site."""
+    size, (paths, lanes) = len(history.start), jnp.indices(last.shape, jnp.int32, sparse=True)
+
+    def segment(loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        number, end, marks = loop
+        template, earlier = _draw_segment(panel, history, seeds, end, number)
+        marks = marks.at[jnp.where(end < 0, size, end), paths, lanes].set(template, mode="drop")
+        return number + 1, earlier, marks
+
+    def fill(template: ByPath, mark: ByPath) -> tuple[ByPath, ByPath]:
+        template = jnp.where(mark >= 0, mark, template)
+        return template, template
+
+    unmarked = jnp.full((size, *last.shape), -1, jnp.int32)
+    loop = lax.while_loop(lambda x: (x[1] >= 0).any(), segment, (jnp.int32(0), last, unmarked))
+    return lax.scan(fill, jnp.zeros_like(last), loop[2], reverse=True)[1]
+
+
+def _by_sites(
+    panel: TypedPanel, history: _Filtered, seeds: Seeds, last: ByPath
+) -> Int32[Array, "sites paths lanes"]:
+    """For a GPU: all paths draw at every site, and those whose segment ends there keep the draw."""
+
+    def step(path: tuple[Array, Array, Array], site: Site) -> tuple[tuple[Array, ...], ByPath]:
+        number, _, end = path
+        drawn = _draw_segment(panel, history, seeds, jnp.full_like(end, site), number)
+        path = schedules.select(end == site, (number + 1, *drawn), path)
+        return path, path[1]
+
+    sites, zeros = jnp.arange(len(history.start), dtype=jnp.int32), jnp.zeros_like(last)
+    return lax.scan(step, (zeros, zeros, last), sites, reverse=True)[1]
+
+
+def sample(
+    panel: TypedPanel,
+    queries: Int8[Array, "lanes sites"],
+    exclude: Int32[Array, "lanes excluded"],
+    rates: Float32[Array, "lanes 2"],
+    seeds: Seeds,
+) -> Int32[Array, "sites paths lanes"]:
+    """The template that each of a query's `PATHS` paths copies at each site."""
+    history = _filter(panel, queries.T, exclude.T, rates, seeds)
+    history = history._replace(excluded=jnp.sort(history.excluded, axis=1))
+    last = jnp.full((PATHS, len(queries)), panel.n_sites - 1, jnp.int32)
+    return (_by_sites if schedules.on_gpu() else _by_segments)(panel, history, seeds, last)

@@ -1,0 +1,99 @@
+"""One pass of the beam over a cohort: the tables that it needs, and its posteriors."""
+
+import numpy as np
+from jax import Array
+from jaxtyping import Float32, Int8, Integer
+
+from hapjax.core import tiles
+from hapjax.ls.params import Params
+from hapjax.panel import ordering
+from hapjax.panel.pbwt import Ranks
+from hapjax.phasing import beam
+from hapjax.phasing.cohort import Cohort
+
+BOUNDS = {"switch": (1e-9, 1 - 1e-9), "mismatch": (1e-6, 0.5)}
+"""They keep float32 in range."""
+
+_LANES = 32
+
+
+class Sweep:
+    """A cohort's telling sites in one direction, with all that is the same in every round.
+
+    Tables are padded by the window's length, not by its number of telling sites, so that windows of
+    one size share their compiled code.
+    """
+
+    def __init__(
+        self,
+        cohort: Cohort,
+        reference: Integer[np.ndarray, "sites haplotypes"],
+        params: Params,
+        backwards: bool,
+    ) -> None:
+        way = slice(None, None, -1 if backwards else 1)
+        self.cohort, self.reference, self.backwards = cohort, reference, backwards
+        self.sites, self.size = np.flatnonzero(cohort.telling)[way], tiles.bucket(len(reference), 2)
+        self.n_alleles = self._padded(cohort.n_alleles[self.sites].astype(np.int32), fill=2)
+        self.alleles = self._padded(cohort.alleles[:, self.sites].astype(np.int8), axis=1)
+        self.kinds = self._padded(cohort.kinds(backwards)[:, cohort.telling[way]], axis=1)
+        switch, mismatch = (
+            np.broadcast_to(values, len(reference)).astype(float).clip(*BOUNDS[name])
+            for name, values in (("switch", params.switch), ("mismatch", params.mismatch))
+        )
+        # A step's switch stands for those of all the sites that it skips.
+        distance = np.cumsum(-np.log1p(-switch))[self.sites]
+        switch = -np.expm1(-np.abs(np.diff(distance, append=0)))
+        self.switch = self._padded(switch.astype(np.float32))
+        self.mismatch = self._padded(mismatch[self.sites].astype(np.float32))
+
+    def _padded(self, values: np.ndarray, axis: int = 0, fill: int = 0) -> np.ndarray:
+        more = self.size - len(self.sites)
+        widths = [(0, more if other == axis else 0) for other in range(values.ndim)]
+        return np.pad(values, widths, constant_values=fill)
+
+    def _ranks(self, columns: Integer[np.ndarray, "sites haplotypes"]) -> Ranks:
+        """The PBWT, with room for the cohort's haplotypes whether or not it holds them yet."""
+        n_haplotypes = self.reference.shape[1] + 2 * len(self.alleles)
+        first_row = ordering.first_rows(self.n_alleles)
+        n_rows = tiles.bucket(int(first_row[-1]), 2)
+        bits = np.zeros((1, n_rows, tiles.bucket((n_haplotypes - 1) // 32 + 2, 2)), "<u4")
+        ordering.sweep_array(columns, first_row, bits[0])
+        return Ranks.from_bits(bits, self.n_alleles, columns.shape[1])
+
+    def inputs(
+        self, haplotypes: Int8[np.ndarray, "samples sites 2"] | None
+    ) -> tuple[beam.CopiedHaplotypes, beam.SampleCalls]:
+        """For samples that copy the reference and, if they are given, each other's haplotypes."""
+        columns, n_samples = self.reference[self.sites], len(self.alleles)
+        own = np.full((n_samples, 2), -1, np.int32)
+        if haplotypes is not None:
+            own = columns.shape[1] + np.arange(2 * n_samples, dtype=np.int32).reshape(-1, 2)
+            cohort = haplotypes.swapaxes(0, 1)[self.sites].reshape(len(self.sites), -1)
+            columns = np.hstack([columns, cohort])
+        n_sites = np.array(len(self.sites), np.int32)
+        copied = beam.CopiedHaplotypes(self._ranks(columns), self.switch, self.mismatch, n_sites)
+        return copied, beam.SampleCalls(own, self.alleles, self.kinds)
+
+    def run(
+        self, copied: beam.CopiedHaplotypes, calls: beam.SampleCalls
+    ) -> Float32[Array, "samples steps options"]:
+        """The beam's posteriors, in the order of its steps. A GPU is not waited for."""
+        n_options = self.cohort.n_options
+        kernel = tiles.kernel(beam.posteriors, n_options)
+        needed = beam.bytes_a_sample(self.size, n_options)
+        return tiles.map_tiles(kernel, copied, calls, (len(calls.own),), needed, lanes=_LANES)
+
+    def start(
+        self, haplotypes: Int8[np.ndarray, "samples sites 2"] | None
+    ) -> Float32[Array, "samples steps options"]:
+        return self.run(*self.inputs(haplotypes))
+
+    def finish(
+        self, running: Float32[Array, "samples steps options"]
+    ) -> Float32[np.ndarray, "samples sites options"]:
+        """Wait for what `start` gave, and put it at the window's sites, facing forwards."""
+        posterior = np.zeros((*self.cohort.missing.shape, self.cohort.n_options), np.float32)
+        posterior[..., :2] = 0.5
+        posterior[:, self.sites] = np.asarray(running)[:, : len(self.sites)]
+        return self.cohort.turned_forwards(posterior) if self.backwards else posterior
