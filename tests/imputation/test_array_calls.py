@@ -32,7 +32,7 @@ def compilations():
 
 def window(seed, least_frequency=0.05):
     """A panel of 200 haplotypes, and 24 more haplotypes."""
-    positions, alleles = simulate.population(224, 3 * N_SITES, seed=seed, spacing=2000)
+    positions, alleles = simulate.population(224, 3 * N_SITES, seed=seed, spacing=10_000)
     sites = np.flatnonzero(alleles.mean(axis=1) > least_frequency)[:N_SITES]
     assert len(sites) == N_SITES
     panel = hj.Panel.from_array(alleles[sites, 24:], positions=positions[sites])
