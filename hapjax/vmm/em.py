@@ -1,19 +1,18 @@
-"""Fit a variable-order Markov model to genotypes by exact EM, and phase with it.
-
-The pairs of states are listed on the host, so these functions cannot run under `jit`.
-"""
+"""Fit a variable-order Markov model to genotypes by exact EM (Wu, Zhang and Chan, section 5.2)."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float, Int
 
 from hapjax.core import checks, tiles
-from hapjax.core.alleles import MAX_ALLELES, MISSING
+from hapjax.core.alleles import MAX_ALLELES
 from hapjax.core.errors import InputError
 from hapjax.vmm import fragments, lattice
-from hapjax.vmm.fragments import Model
+from hapjax.vmm.lattice import Genotypes
+from hapjax.vmm.model import Model
 
 
 class Fit(NamedTuple):
@@ -26,22 +25,47 @@ class Fit(NamedTuple):
     """
 
     model: Model
-    history: np.ndarray
-    objective: np.ndarray
+    history: Float[np.ndarray, " models"]
+    objective: Float[np.ndarray, " models"]
 
 
-def _checked(genotypes: Any, n_alleles: np.ndarray | None) -> tuple[np.ndarray, tuple[int, ...]]:
-    if tiles.is_traced(genotypes):
-        raise InputError("the variable-order model cannot be traced")
-    values = checks.array("genotypes", genotypes)
+def _checked_cohort(genotypes: Int[ArrayLike, "*batch sites 2"]) -> Genotypes:
+    values = checks.array("genotypes", checks.unmasked(genotypes))
+    n_sites = max((1, *values.shape[-2:-1]))
+    values = checks.alleles("genotypes", values, np.full(n_sites, MAX_ALLELES), 2)
+    if not values.size:
+        raise InputError("genotypes must hold at least one individual")
+    return values.reshape(math.prod(values.shape[:-2]), n_sites, 2)
+
+
+def _checked_n_alleles(
+    n_alleles: Int[ArrayLike, "..."] | None, calls: Genotypes
+) -> Int[np.ndarray, " sites"]:
+    least = np.maximum(calls.max(axis=(0, 2)).astype(int) + 1, 2)
     if n_alleles is None:
-        n_alleles = np.full(max((1, *values.shape[-2:-1])), MAX_ALLELES)
-    values = checks.alleles("genotypes", values, n_alleles, 2)
-    return values.reshape(math.prod(values.shape[:-2]), len(n_alleles), 2), values.shape[:-2]
+        return least
+    given = checks.array("n_alleles", n_alleles)
+    is_integers = given.shape in ((), least.shape) and given.dtype.kind in "iu"
+    if not is_integers or (given < least).any() or (given > MAX_ALLELES).any():
+        raise InputError(
+            "n_alleles must be an integer or one a site, above every allele "
+            f"and at most {MAX_ALLELES}"
+        )
+    return np.broadcast_to(given, least.shape).astype(int)
+
+
+def _check_range(name: str, value: float, top: float) -> None:
+    if not 0 <= value <= top:
+        raise InputError(f"{name} must be from 0 to {top:g}, not {value}")
+
+
+def _log_prior(model: Model, smoothing: float) -> float:
+    """Up to a constant, the log density of the Dirichlet prior that the smoothing stands for."""
+    return smoothing * np.log(model.probability[model.possible]).sum() if smoothing else 0
 
 
 def fit(
-    genotypes: Any,
+    genotypes: Int[ArrayLike, "*batch sites 2"],
     min_frequency: float = 0.02,
     iterations: int = 10,
     *,
@@ -49,9 +73,11 @@ def fit(
     smoothing: float = 0.02,
     reselect: bool = True,
     tolerance: float = 1e-4,
-    n_alleles: Any = None,
+    n_alleles: Int[ArrayLike, "..."] | None = None,
 ) -> Fit:
     """Estimate haplotype fragment frequencies from unphased genotypes, over all configurations.
+
+    The fragments are chosen on the host, so this cannot be traced.
 
     Args:
         genotypes: (..., sites, 2) alleles; either or both may be `MISSING`.
@@ -66,78 +92,29 @@ def fit(
         tolerance: Stop when the log-likelihood changes by less than this fraction.
         n_alleles: A number or one a site. The default is the highest allele plus one, at least 2.
     """
-    calls, _ = _checked(genotypes, None)
-    if not len(calls):
-        raise InputError("genotypes must hold at least one individual")
-    for name, value, top in (
-        ("min_frequency", min_frequency, 1),
-        ("smoothing", smoothing, 1e9),
-        ("tolerance", tolerance, 1),
-    ):
-        if not 0 <= value <= top:
-            raise InputError(f"{name} must be from 0 to {top:g}, not {value}")
-    order, least = (
-        checks.count("max_order", max_order, 0),
-        max(2 * len(calls) * min_frequency, 1e-9),
+    if tiles.is_traced(genotypes, min_frequency, iterations, smoothing, tolerance, n_alleles):
+        raise InputError("vmm.fit cannot be traced: it chooses the fragments on the host")
+    calls = _checked_cohort(genotypes)
+    _check_range("min_frequency", min_frequency, 1)
+    _check_range("smoothing", smoothing, 1e9)
+    _check_range("tolerance", tolerance, 1)
+    checks.count("iterations", iterations, 0)
+    order = checks.count("max_order", max_order, 0)
+    least = max(2 * len(calls) * min_frequency, 1e-9)
+
+    # The first counts are in single precision, and one that is just at the limit must pass it.
+    model, counts = fragments.initial(
+        calls, _checked_n_alleles(n_alleles, calls), least * (1 - 1e-6), order
     )
-    numbers = np.maximum(calls.max(axis=(0, 2)).astype(int) + 1, 2)
-    if n_alleles is not None:
-        given = checks.array("n_alleles", n_alleles)
-        if (
-            given.shape not in ((), numbers.shape)
-            or given.dtype.kind not in "iu"
-            or (given < numbers).any()
-        ):
-            raise InputError("n_alleles must be an integer or one a site, above every allele")
-        numbers = np.broadcast_to(given, numbers.shape).astype(int)
-    model, counts = fragments.initial(calls, numbers, least * (1 - 1e-6), order)
     history: list[float] = []
-    objective = []
-    for remaining in reversed(range(checks.count("iterations", iterations, 0) + 1)):
+    objective: list[float] = []
+    while True:
         model = model.estimated(counts, smoothing)
         counts, log_likelihoods = lattice.expectations(model, calls)
         history.append(log_likelihoods.sum())
-        prior = smoothing * np.log(model.probability[model.possible]).sum() if smoothing else 0
-        objective.append(history[-1] + prior)
-        if not remaining or (
-            len(history) > 1 and abs(history[-1] - history[-2]) < tolerance * -history[-1]
-        ):
-            break
+        objective.append(history[-1] + _log_prior(model, smoothing))
+        change = abs(history[-1] - history[-2]) if len(history) > 1 else math.inf
+        if len(history) > iterations or change < tolerance * -history[-1]:
+            return Fit(model, np.array(history), np.array(objective))
         if reselect:
             model, counts = fragments.reselected(model, model.fragment_counts(counts), least, order)
-    return Fit(model, np.array(history), np.array(objective))
-
-
-def log_likelihood(model: Model, genotypes: Any) -> Array:
-    """(...): the log probability of each individual's genotypes, over all configurations."""
-    checks.instance("model", model, Model)
-    calls, shape = _checked(genotypes, model.n_alleles)
-    return tiles.on_device(lattice.expectations(model, calls)[1].reshape(shape))
-
-
-def phase(model: Model, genotypes: Any) -> Array:
-    """(..., sites, 2): each individual's most likely configuration, with missing alleles filled."""
-    checks.instance("model", model, Model)
-    calls, shape = _checked(genotypes, model.n_alleles)
-    return tiles.on_device(
-        lattice.best_configurations(model, calls).reshape(*shape, *calls.shape[1:])
-    )
-
-
-def posterior(model: Model, genotypes: Any, configurations: Any) -> Array:
-    """(...): the probability of a (..., sites, 2) pair of haplotypes, in either order."""
-    total = np.asarray(log_likelihood(model, genotypes), float)
-    calls, shape = _checked(genotypes, model.n_alleles)
-    pairs = checks.alleles("configurations", configurations, model.n_alleles, 2)
-    if pairs.shape[:-2] != shape or (pairs == MISSING).any():
-        raise InputError("configurations must be complete, and have the shape of genotypes")
-    pairs, successors = pairs.reshape(calls.shape), model.successors()
-    state, chances = np.zeros((len(calls), 2), int), []
-    for alleles in pairs.transpose(1, 0, 2):
-        chances.append(model.probability[state, alleles])
-        state = successors[state, alleles]
-    fits = [((calls == x) | (calls == MISSING)).all(axis=2) for x in (pairs, pairs[..., ::-1])]
-    orders = (1 + (pairs[..., 0] != pairs[..., 1]).any(axis=1)) * (fits[0] | fits[1]).all(axis=1)
-    with np.errstate(divide="ignore"):
-        joint = np.log(chances).sum(axis=(0, 2)) + np.log(orders)
-    return tiles.on_device(np.exp(joint.reshape(shape) - total))

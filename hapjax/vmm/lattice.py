@@ -1,165 +1,177 @@
-"""Sum-product and max-sum scans over the pairs of states that genotypes allow.
+"""List on the host the pairs of states that known genotypes allow, and run kernels over them.
 
-Few pairs are consistent with a genotype, so the host lists the edges between them, for many
-individuals together, and each site is one segmented sum over its edges.
+Few pairs are consistent with a genotype, so this is far less work than all pairs.
 """
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jaxtyping import Bool, Float, Int, Shaped
 
-from hapjax.core import resources, tiles
+from hapjax.core import checks, resources, schedules, tiles
 from hapjax.core.alleles import MISSING
-from hapjax.core.semirings import MAX, SUM, gather
-from hapjax.vmm.fragments import Model
+from hapjax.core.errors import InputError
+from hapjax.vmm import messages
+from hapjax.vmm.messages import PairEdges, Table
+from hapjax.vmm.model import Counts, Model
 
-_INDIVIDUALS = 128
+Result = TypeVar("Result")
+Genotypes = Int[np.ndarray, "individuals sites 2"]
 
-
-class Edges(NamedTuple):
-    """(sites, edges). Nodes are numbered within a site; those before the first are individuals.
-
-    `first` and `second` index the flattened (states, alleles) table. Padding uses the last node,
-    one more individual, and one more entry of that table.
-    """
-
-    source: Any
-    target: Any
-    individual: Any
-    first: Any
-    second: Any
+_CPU_INDIVIDUALS, _GPU_INDIVIDUALS = 128, 4096
+_LEAST_STATES = 256
+_EDGE_BYTES = 80
+_WORK = "the VMM lattice, which missing calls widen,"
 
 
-def _edges(model: Model, successors: np.ndarray, genotypes: np.ndarray, ordered: bool) -> Edges:
-    """Sums need no order within a pair of states, and without it there are half as many."""
-    n, (n_states, width) = len(genotypes), successors.shape
-    one, other = np.divmod(np.arange(width * width), width)
-    calls = genotypes.transpose(1, 0, 2)[..., None]
+def allowed_pairs(
+    genotypes: Int[Array, "*batch sites 2"], n_alleles: Int[Array, " sites"], width: int
+) -> Bool[Array, "*batch sites width width"]:
+    """Whether each ordered pair of alleles gives the genotype. It takes NumPy's arrays or JAX's."""
+    alleles = np.arange(width, dtype=np.int8).reshape((1,) * genotypes.ndim + (width,))
+    limit = n_alleles.astype(np.int8).reshape((1,) * (genotypes.ndim - 2) + (-1, 1, 1))
+    calls = genotypes[..., None]
+    fits = ((calls == alleles) | (calls == MISSING)) & (alleles < limit)
+    in_order = fits[..., 0, :, None] & fits[..., 1, None, :]
+    return in_order | in_order.swapaxes(-1, -2)
 
-    def fits(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        left, right = calls[:, :, 0], calls[:, :, 1]
-        return ((left == x) | (left == MISSING)) & ((right == y) | (right == MISSING))
 
-    allowed = (fits(one, other) | fits(other, one)) & (
-        np.maximum(one, other) < model.n_alleles[:, None, None]
-    )
-    who, first, second = np.arange(n), np.zeros(n, int), np.zeros(n, int)
-    sites, most, flat = [], 0, successors.ravel()
-    for options in allowed:
+def padded(table: Shaped[Array, "states alleles"]) -> Shaped[Array, "more_states alleles"]:
+    """With at least one more state, of zeros, and so many that few shapes compile."""
+    library = np if checks.concrete(table) else jnp
+    n_states = tiles.bucket(max(len(table) + 1, _LEAST_STATES))
+    return library.pad(table, [(0, n_states - len(table)), (0, 0)])
+
+
+def _site_edges(
+    successors: Int[np.ndarray, "states alleles"],
+    allowed: Bool[np.ndarray, "individuals sites alleles alleles"],
+    ordered: bool,
+) -> Iterator[PairEdges]:
+    """Each site's edges in turn. Sums need no order within a pair of states, and without it there
+    are half as many."""
+    (n_states, width), flat = successors.shape, successors.ravel()
+    who, (left, right) = np.arange(len(allowed)), np.zeros((2, len(allowed)), int)
+    for options in allowed.reshape(*allowed.shape[:2], width * width).swapaxes(0, 1):
         source, pair = np.nonzero(options[who])
-        most = max(most, len(source))
-        resources.require(60 * most * len(allowed), "the VMM lattice, which missing calls widen,")
-        who, first, second = (
-            who[source],
-            first[source] * width + one[pair],
-            second[source] * width + other[pair],
-        )
+        who = who[source]
+        first, second = left[source] * width + pair // width, right[source] * width + pair % width
         left, right = flat[first], flat[second]
         if not ordered:
             left, right = np.minimum(left, right), np.maximum(left, right)
-        keys = (who * (n_states + 1) + left) * (n_states + 1) + right
-        _, kept, target = np.unique(keys, return_index=True, return_inverse=True)
-        sites.append((source, target, who, first, second))
-        who, first, second = who[kept], left[kept], right[kept]
-    size = tiles.bucket(max(most, _INDIVIDUALS) + 1, 2)
-    blanks = size - 1, size - 1, _INDIVIDUALS, successors.size, successors.size
-    table = np.empty((5, len(sites), size), np.int32)
-    table[:] = np.array(blanks)[:, None, None]
-    for site, columns in enumerate(sites):
-        table[:, site, : len(columns[0])] = columns
-    return Edges(*table)
+        keys = (who * n_states + left) * n_states + right
+        _, nodes, target = np.unique(keys, return_index=True, return_inverse=True)
+        yield PairEdges(source, target, who, first, second)
+        who, left, right = who[nodes], left[nodes], right[nodes]
 
 
-def _scan_forward(probability: Array, edges: Edges) -> tuple[Array, Array]:
-    """Each edge's scaled forward weight, and each individual's scale."""
-    size = edges.source.shape[1]
-
-    def step(nodes: Array, edge: Edges) -> tuple[Array, tuple[Array, Array]]:
-        weight = (
-            gather(nodes, edge.source)
-            * gather(probability, edge.first)
-            * gather(probability, edge.second)
-        )
-        scale = SUM.segment(weight, edge.individual, _INDIVIDUALS + 1)
-        weight *= gather(1 / jnp.where(scale > 0, scale, 1), edge.individual)
-        return SUM.segment(weight, edge.target, size), (weight, scale)
-
-    return lax.scan(step, SUM.full((size,), 1), edges)[1]
-
-
-def _expectations(probability: Array, edges: Edges) -> tuple[Array, Array]:
-    weights, scales = _scan_forward(probability, edges)
-    size = edges.source.shape[1]
-
-    def step(later: Array, inputs: Any) -> tuple[Array, Array]:
-        weight, target, source = inputs
-        reached = SUM.segment(weight, target, size)
-        posterior = weight * gather(later / jnp.where(reached > 0, reached, 1), target)
-        return SUM.segment(posterior, source, size), posterior
-
-    last = SUM.segment(weights[-1], edges.target[-1], size)
-    posteriors = lax.scan(step, last, (weights, edges.target, edges.source), reverse=True)[1]
-    uses = (SUM.segment(posteriors.ravel(), x.ravel(), len(probability)) for x in edges[3:])
-    return jnp.add(*uses), jnp.log(scales)
+def _lattice(
+    model: Model,
+    successors: Int[np.ndarray, "states alleles"],
+    genotypes: Genotypes,
+    room: int,
+    ordered: bool,
+) -> PairEdges:
+    """The edges of all sites, padded, in a lattice that has room for `room` individuals."""
+    allowed = allowed_pairs(genotypes, model.n_alleles, successors.shape[1])
+    n_sites, sites, most = len(model.n_alleles), [], 0
+    for edges in _site_edges(successors, allowed, ordered):
+        most = max(most, len(edges.source))
+        resources.require(_EDGE_BYTES * most * n_sites, _WORK)
+        sites.append(edges)
+    size = tiles.bucket(max(most, room) + 1, 2)
+    blank = size - 1, size - 1, room, successors.size, successors.size
+    table = np.empty((len(blank), n_sites, size), np.int32)
+    table[:] = np.array(blank)[:, None, None]
+    for site, edges in enumerate(sites):
+        table[:, site, : len(edges.source)] = edges
+    return PairEdges(*table)
 
 
-def _best(log_probability: Array, edges: Edges) -> tuple[Array, Array]:
-    size = edges.source.shape[1]
-    numbers = jnp.arange(size, dtype=jnp.int32)
+def _in_halves(run: Callable[[Genotypes], Result], group: Genotypes) -> list[Result]:
+    """`run` on a group or, if that does not fit in memory, on parts of it that do."""
+    if len(group) > 1:
+        with contextlib.suppress(InputError):
+            return [run(group)]
+        return [result for half in np.array_split(group, 2) for result in _in_halves(run, half)]
+    return [run(group)]
 
-    def winners(score: Array, group: Array, count: int) -> tuple[Array, Array]:
-        best = MAX.segment(score, group, count)
-        candidates = jnp.where(score >= gather(best, group), numbers, size - 1)
-        return best, jnp.full(count, size - 1, jnp.int32).at[group].min(candidates)
 
-    def step(nodes: Array, edge: Edges) -> tuple[Array, tuple[Array, Array]]:
-        score = nodes[edge.source] + log_probability[edge.first] + log_probability[edge.second]
-        score = jnp.maximum(score, MAX.zero)
-        top, last = winners(score, edge.individual, _INDIVIDUALS + 1)
-        nodes, choice = winners(score - top[edge.individual], edge.target, size)
-        return nodes, (choice, last)
-
-    def step_back(node: Array, inputs: tuple[Edges, Array]) -> tuple[Array, tuple[Array, Array]]:
-        edge, choice = inputs[0], inputs[1][node]
-        return edge.source[choice], (edge.first[choice], edge.second[choice])
-
-    choices, lasts = lax.scan(step, MAX.full((size,), 0), edges)[1]
-    return lax.scan(step_back, edges.target[-1][lasts[-1]], (edges, choices), reverse=True)[1]
+def _together(run: Callable[[Genotypes], Result], groups: list[Genotypes]) -> list[Result]:
+    """`run` on a thread for each group or, if they do not all fit in memory, on one at a time."""
+    if len(groups) > 1:
+        share = max(1, resources.memory() // len(groups))
+        with contextlib.suppress(InputError), resources.bounded(None, share):
+            return tiles.thread_map(run, groups, len(groups))
+    return [result for group in groups for result in _in_halves(run, group)]
 
 
 def _each_group(
-    function: Any, model: Model, table: np.ndarray, genotypes: np.ndarray, blank: float
-) -> Iterator[Any]:
-    successors = model.successors()
-    more = tiles.bucket(table.size + 1) - table.size
-    flat = np.append(table, np.full(more, blank)).astype(SUM.dtype)
-    groups = np.array_split(genotypes, max(1, -(-len(genotypes) // _INDIVIDUALS)))
+    function: Callable[[int, Table, PairEdges], Result],
+    model: Model,
+    table: Table,
+    genotypes: Genotypes,
+    *,
+    ordered: bool,
+) -> Iterator[tuple[int, Result]]:
+    """The size of each group of individuals, and a kernel's result on its lattice."""
+    room = _CPU_INDIVIDUALS
+    if schedules.on_gpu():
+        room = max(room, min(_GPU_INDIVIDUALS, tiles.bucket(len(genotypes))))
+    successors, is_traced = model.successors(), tiles.is_traced(table)
+    held = 0
 
-    def run(group: np.ndarray) -> Any:
-        edges = _edges(model, successors, group, ordered=function is _best)
-        found = tiles.kernel(function)(flat, edges)
-        return len(group), *map(np.asarray, found)
+    def run(group: Genotypes) -> tuple[int, Result]:
+        nonlocal held
+        edges = _lattice(model, successors, group, room, ordered)
+        if is_traced:
+            # A trace keeps every lattice until it ends.
+            held += _EDGE_BYTES * edges.source.size
+            resources.require(held, _WORK)
+        found = tiles.kernel(function, room)(table, edges)
+        return len(group), found if schedules.on_gpu() else jax.block_until_ready(found)
 
-    for start in range(0, len(groups), resources.threads()):
-        yield from tiles.thread_map(
-            run, groups[start : start + resources.threads()], resources.threads()
-        )
+    groups = np.array_split(genotypes, max(1, -(-len(genotypes) // room)))
+    at_once = 1 if is_traced else resources.threads()
+    for start in range(0, len(groups), at_once):
+        yield from _together(run, groups[start : start + at_once])
 
 
-def expectations(model: Model, genotypes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The expected uses of each (state, allele), and each individual's log-likelihood."""
-    uses, totals = np.zeros(model.probability.size), []
-    for count, more, logs in _each_group(_expectations, model, model.probability, genotypes, 0):
+def _joined(parts: Iterator[tuple[int, Shaped[Array, "..."]]]) -> Shaped[Array, "..."]:
+    """The rows of the real individuals. A CPU joins them without compiling anything."""
+    counts, results = zip(*parts, strict=True)
+    library = np if checks.concrete(*results) and not schedules.on_gpu() else jnp
+    return library.concatenate(
+        [library.asarray(x)[:n] for n, x in zip(counts, results, strict=True)]
+    )
+
+
+def log_likelihoods(
+    model: Model, probability: Table, genotypes: Genotypes
+) -> Float[Array, " individuals"]:
+    return _joined(
+        _each_group(messages.log_likelihoods, model, probability, genotypes, ordered=False)
+    )
+
+
+def best_configurations(model: Model, log_probability: Table, genotypes: Genotypes) -> Genotypes:
+    kernel = messages.best_configurations
+    return _joined(_each_group(kernel, model, log_probability, genotypes, ordered=True))
+
+
+def expectations(
+    model: Model, genotypes: Genotypes
+) -> tuple[Counts, Float[np.ndarray, " individuals"]]:
+    """The expected uses of each state and allele, and each individual's log-likelihood."""
+    table = padded(model.probability)
+    uses, totals = np.zeros(model.probability.shape), []
+    for count, found in _each_group(messages.expected_uses, model, table, genotypes, ordered=False):
+        more, log_scales = map(np.asarray, found)
         uses += more[: len(uses)]
-        totals.append(logs[:, :count].sum(axis=0, dtype=float))
-    return uses.reshape(model.probability.shape), np.concatenate(totals)
-
-
-def best_configurations(model: Model, genotypes: np.ndarray) -> np.ndarray:
-    logs = np.log(model.probability.clip(1e-300))
-    parts = _each_group(_best, model, logs, genotypes, MAX.zero)
-    pairs = [np.stack([first.T, second.T], axis=2)[:count] for count, first, second in parts]
-    return (np.concatenate(pairs) % logs.shape[1]).astype(np.int8)
+        totals.append(log_scales[:, :count].sum(axis=0, dtype=float))
+    return uses, np.concatenate(totals)

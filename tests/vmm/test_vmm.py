@@ -60,3 +60,36 @@ def test_the_case_that_hmc_ran(common):
         != truth[who, site, 0]
     )
     assert (wrong[1:] != wrong[:-1])[who[1:] == who[:-1]].mean() <= 0.019
+
+
+def test_reselection_follows_the_phase_that_em_finds():
+    """Of two haplotypes, 000 and 111, only the first guess takes 01 and 10 to be frequent."""
+    genotypes = np.repeat([[[0, 0]] * 3, [[1, 1]] * 3, [[0, 1]] * 3], [2, 2, 12], axis=0)
+
+    def longest(**options):
+        model = hj.vmm.fit(genotypes, 0.1, 10, tolerance=0, **options).model
+        return {alleles for _, alleles in twin.fragments(model) if len(alleles) == 2}
+
+    assert longest(reselect=False) == {(0, 0), (0, 1), (1, 0), (1, 1)}
+    assert longest() == {(0, 0), (1, 1)}
+
+
+def test_memory_limits_split_the_work_or_refuse_it(monkeypatch):
+    genotypes = as_genotypes(related(0, 25, 140, 1)[0].T)
+    model = hj.vmm.fit(genotypes, 0.05, 0).model
+    expected = hj.vmm.phase(model, genotypes)
+    sizes, listed = [], lattice._lattice
+
+    def counted(*arguments):
+        edges = listed(*arguments)
+        sizes.append(len(arguments[2]))
+        return edges
+
+    monkeypatch.setattr(lattice, "_lattice", counted)
+    with hj.limits(memory=1 << 20):
+        np.testing.assert_array_equal(hj.vmm.phase(model, genotypes), expected)
+        assert len(sizes) > 1
+        with pytest.raises(hj.InputError, match="fragment set"):
+            hj.vmm.fit(genotypes, 0, 0, max_order=14)
+    with hj.limits(memory=1000), pytest.raises(hj.InputError, match="lattice"):
+        hj.vmm.phase(model, genotypes)

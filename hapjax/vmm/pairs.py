@@ -1,0 +1,170 @@
+"""The same recursions over all pairs of states, for genotypes that are traced.
+
+Nothing can then be listed on the host. The two haplotypes move independently, so a site moves the
+first by each allele, keeps the pairs of alleles that the genotype allows, and moves the second.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int, Int8, Shaped
+
+from hapjax.core import tiles
+from hapjax.core.semirings import LOG_ZERO, MAX, SUM, Semiring, gather
+from hapjax.vmm import messages
+from hapjax.vmm.lattice import allowed_pairs
+from hapjax.vmm.messages import Table
+from hapjax.vmm.model import FragmentSet
+
+Pairs = Float[Array, "slots slots"]
+
+
+class SiteStates(NamedTuple):
+    """The states that a haplotype can be in before each site, in order, each in a slot.
+
+    Attributes:
+        state: The state in each slot. Spare slots hold one of the table's padding.
+        successor: The slot at the next site that each allele leads to.
+    """
+
+    state: Int[Array, "sites slots"]
+    successor: Int[Array, "sites slots alleles"]
+    n_alleles: Int[Array, " sites"]
+
+
+class _Transitions(NamedTuple):
+    """One site, for one individual."""
+
+    weight: Float[Array, "slots alleles"]
+    successor: Int[Array, "slots alleles"]
+    allowed: Bool[Array, "alleles alleles"]
+
+
+@functools.lru_cache(8)
+def site_states(fragments: FragmentSet) -> SiteStates:
+    model = fragments.with_probability(np.zeros(0))
+    successors, reached = model.successors(), [np.zeros(1, int)]
+    for n_alleles in model.n_alleles:
+        reached.append(np.unique(successors[reached[-1], :n_alleles]))
+    shape = len(model.n_alleles), tiles.bucket(max(map(len, reached)), 8)
+    state = np.full(shape, len(successors), np.int32)
+    successor = np.zeros((*shape, successors.shape[1]), np.int32)
+    for site, n_alleles in enumerate(model.n_alleles):
+        here = reached[site]
+        state[site, : len(here)] = here
+        slots = np.searchsorted(reached[site + 1], successors[here, :n_alleles])
+        successor[site, : len(here), :n_alleles] = slots
+    return SiteStates(state, successor, model.n_alleles.astype(np.int32))
+
+
+def _transitions(
+    states: SiteStates, table: Table, genotype: Int8[Array, "sites 2"]
+) -> _Transitions:
+    allowed = allowed_pairs(genotype, states.n_alleles, table.shape[1])
+    return _Transitions(gather(table, states.state), states.successor, allowed)
+
+
+def _start(ring: Semiring, states: SiteStates) -> Pairs:
+    is_empty = jnp.arange(states.state.shape[1]) == 0
+    return ring.indicator(is_empty[:, None] & is_empty[None])
+
+
+def _advance(ring: Semiring, pairs: Pairs, site: _Transitions) -> Pairs:
+    """Appendix A.2's α, with P(s' | s) as the product of two haplotypes' (section 5.3)."""
+    (n_slots, n_alleles), weight = site.weight.shape, site.weight[:, :, None]
+    by_allele = site.successor + n_slots * jnp.arange(n_alleles, dtype=jnp.int32)[None]
+    leaving = ring.mul(pairs[:, None], weight).reshape(-1, n_slots)
+    first_moved = ring.segment(leaving, by_allele.ravel(), n_alleles * n_slots)
+
+    # Axes become (second haplotype's slot, its allele, first haplotype's new slot).
+    first_moved = first_moved.reshape(n_alleles, n_slots, 1, n_slots).transpose(0, 3, 2, 1)
+    options = [
+        jnp.where(allowed[None, :, None], moved, ring.zero)
+        for allowed, moved in zip(site.allowed, first_moved, strict=True)
+    ]
+    leaving = ring.mul(functools.reduce(ring.add, options), weight).reshape(-1, n_slots)
+    return ring.segment(leaving, site.successor.ravel(), n_slots).T
+
+
+def log_likelihood(
+    states: SiteStates, probability: Table, genotype: Int8[Array, "sites 2"]
+) -> Float[Array, ""]:
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def step(alpha: Pairs, site: _Transitions) -> tuple[Pairs, Float[Array, ""]]:
+        alpha = _advance(SUM, alpha, site)
+        scale = alpha.sum()
+        return alpha * messages.reciprocal(scale), scale
+
+    _, scales = lax.scan(step, _start(SUM, states), _transitions(states, probability, genotype))
+    return messages.log_total(scales)
+
+
+def _best_edge(
+    before: Pairs, top: Float[Array, ""], site: _Transitions, target: Int[Array, " 2"]
+) -> tuple[Int[Array, " 2"], Int[Array, " 2"]]:
+    """The slots and the alleles of the best way into a pair of slots.
+
+    Scores are added up, and ties are broken, just as they are on a lattice.
+    """
+    first, second = (jnp.where(site.successor == slot, site.weight, LOG_ZERO) for slot in target)
+
+    def scores(rows: Float[Array, "rows slots"], first: Float[Array, "rows alleles"]) -> Array:
+        total = rows[:, None, None] + first[:, :, None, None] + second.T[None, None]
+        return jnp.where(site.allowed[None, :, :, None], total - top, LOG_ZERO)
+
+    row = scores(before, first).max(axis=(1, 2, 3)).argmax()
+    in_row = scores(before[row][None], first[row][None])[0].transpose(2, 0, 1)
+    column, *alleles = jnp.unravel_index(in_row.argmax(), in_row.shape)
+    return jnp.stack([row, column]).astype(jnp.int32), jnp.stack(alleles)
+
+
+def best_configuration(
+    states: SiteStates, log_probability: Table, genotype: Int8[Array, "sites 2"]
+) -> Int8[Array, "sites 2"]:
+    """Appendix A.1's dynamic programme."""
+    sites = _transitions(states, log_probability, genotype)
+
+    def step(before: Pairs, site: _Transitions) -> tuple[Pairs, tuple[Pairs, Array]]:
+        best = _advance(MAX, before, site)
+        top = best.max()
+        return best - top, (before, top)
+
+    def step_back(target: Array, inputs: tuple[Pairs, Array, _Transitions]) -> tuple[Array, Array]:
+        return _best_edge(*inputs, target)
+
+    _, (befores, tops) = lax.scan(step, _start(MAX, states), sites)
+    _, alleles = lax.scan(step_back, jnp.zeros(2, jnp.int32), (befores, tops, sites), reverse=True)
+    return messages.if_possible(alleles, tops)
+
+
+Recursion = Callable[[SiteStates, Table, Array], Array]
+
+
+def _for_tile(
+    recursion: Recursion, shared: tuple[SiteStates, Table], genotypes: Int8[Array, "tile sites 2"]
+) -> Shaped[Array, " tile ..."]:
+    return jax.vmap(functools.partial(recursion, *shared))(genotypes)
+
+
+def for_each(
+    recursion: Recursion,
+    fragments: FragmentSet,
+    table: Table,
+    genotypes: Int8[Array, "individuals sites 2"],
+) -> Shaped[Array, " individuals ..."]:
+    """One of this module's recursions, on each individual."""
+    states = site_states(fragments)
+    n_sites, n_slots, n_alleles = states.successor.shape
+    pair_bytes = table.dtype.itemsize * n_slots**2
+    # A gradient and a traceback both keep every site's pairs.
+    item_bytes = pair_bytes * (n_sites + 8 * n_alleles)
+    kernel, shape = tiles.kernel(_for_tile, recursion), genotypes.shape[:1]
+    hot_bytes = 4 * n_alleles * pair_bytes
+    return tiles.map_tiles(
+        kernel, (states, table), genotypes, shape, item_bytes, hot_bytes=hot_bytes
+    )
