@@ -1,15 +1,15 @@
 """Imputed calls as VCF text, built with NumPy: htslib's writer takes twenty times as long."""
 
 import functools
-import itertools
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from hapjax.core.alleles import ABSENT
 from hapjax.core.errors import InputError
+from hapjax.io.headers import definition
 from hapjax.io.records import encode
-from hapjax.io.writer import definition
+from hapjax.panel.sites import Extent
 
 FIELDS = {
     "GT": ("1", "String", "Genotype"),
@@ -73,24 +73,29 @@ def _values(
     field: str, probabilities: np.ndarray, haploid: np.ndarray | None
 ) -> list[tuple[np.ndarray, bool]]:
     """A field's (sites, samples) values, each with whether a haploid call has it too."""
-    first: Any = probabilities[..., 0].swapaxes(0, 1)
-    second: Any = probabilities[..., 1].swapaxes(0, 1)
+    first, second = (probabilities[..., copy].swapaxes(0, 1) for copy in (0, 1))
     if field == "DS":
         return [(one + other, True) for one, other in zip(first, second, strict=True)]
     if field == "HDS":
         return [(value, True) for value in first] + [(value, False) for value in second]
-    first, second = ([np.maximum(1 - x.sum(axis=0), 0), *x] for x in (first, second))
+    return _genotype_probabilities(first, second, haploid)
+
+
+def _genotype_probabilities(
+    first_alts: np.ndarray, second_alts: np.ndarray, haploid: np.ndarray | None
+) -> list[tuple[np.ndarray, bool]]:
+    """In the order that VCF gives them, from each haplotype's (ALT alleles, sites, samples)."""
+    first, second = ([np.maximum(1 - x.sum(axis=0), 0), *x] for x in (first_alts, second_alts))
     pairs = [(j, k) for k in range(len(first)) for j in range(k + 1)]
     values = [first[j] * second[k] + (j != k) * first[k] * second[j] for j, k in pairs]
     if haploid is not None:
-        values[: len(first)] = [
-            np.where(haploid, x, y) for x, y in zip(first, values, strict=False)
-        ]
+        for allele, probability in enumerate(first):
+            values[allele] = np.where(haploid, probability, values[allele])
     return [(value, i < len(first)) for i, value in enumerate(values)]
 
 
 def _statistics(probabilities: np.ndarray, copies: np.ndarray) -> list[str]:
-    """AF and R2, where R2 is Var(p) / (p̄(1 - p̄)) over haplotypes."""
+    """AF and R2, where R2 is Var(p) / (p̄(1 - p̄)) over haplotypes; nothing where there are none."""
     flat = probabilities.reshape(*probabilities.shape[:2], -1)
     count = np.maximum(copies, 1)[:, None]
     mean = flat.sum(axis=2, dtype=float) / count
@@ -98,9 +103,52 @@ def _statistics(probabilities: np.ndarray, copies: np.ndarray) -> list[str]:
     variance = np.einsum("sah,sah->sa", flat, flat, dtype=float) / count - mean**2
     r2 = np.divide(variance, spread, out=np.zeros_like(mean), where=spread > 1e-9).clip(0, 1)
     return [
-        f"AF={','.join(f'{x:.5g}' for x in means)};R2={','.join(f'{x:.4f}' for x in fits)}"
-        for means, fits in zip(mean.tolist(), r2.tolist(), strict=True)
+        f"AF={','.join(f'{x:.5g}' for x in means)};R2={','.join(f'{x:.4f}' for x in fits)};"
+        if has_calls
+        else ""
+        for means, fits, has_calls in zip(mean.tolist(), r2.tolist(), copies > 0, strict=True)
     ]
+
+
+def line_start(
+    contig: str,
+    position: int,
+    name: str,
+    alleles: Sequence[str],
+    extent: Extent | None = None,
+    assessment: tuple[str, str] = (".", "PASS"),
+) -> str:
+    """A record's first seven columns, and the INFO that comes before AF."""
+    site = f"{contig}\t{position}\t{name or '.'}\t{alleles[0]}\t{','.join(alleles[1:]) or '.'}"
+    return f"{site}\t{assessment[0]}\t{assessment[1]}\t{extent.info() if extent else ''}"
+
+
+def _genotype_texts(alleles: np.ndarray, n_alleles: int, phased: np.ndarray | None) -> np.ndarray:
+    table, n_codes = _genotypes(n_alleles), np.int16(n_alleles + 2)
+    codes = (alleles if alleles.min() >= 0 else alleles % n_codes).astype(np.int16)
+    pairs = codes[..., 0] * n_codes + codes[..., 1]
+    return table[1].take(pairs) if phased is None else table.take(pairs + phased * table[0].size)
+
+
+def _field_texts(
+    field: str, probabilities: np.ndarray, haploid: np.ndarray | None, unknown: np.ndarray | None
+) -> Iterator[np.ndarray]:
+    """The (sites, samples) texts of each of a field's values in turn."""
+    for i, (value, for_haploid) in enumerate(_values(field, probabilities, haploid)):
+        codes = (value * np.float32(1000) + np.float32(0.5)).astype(np.int16).clip(0, 2000)
+        if unknown is not None:
+            codes[unknown.any(axis=2)] = _UNKNOWN
+        if haploid is not None and not for_haploid:
+            codes[haploid] = _NOTHING
+        yield _numbers("," if i else ":").take(codes)
+
+
+def _rows(texts: Sequence[np.ndarray]) -> list[bytes]:
+    """Join (sites, samples) tables of texts, cell by cell. Short texts keep their padding."""
+    cells = np.empty(texts[0].shape, [("", part.dtype) for part in texts])
+    for name, part in zip(cells.dtype.names or (), texts, strict=True):
+        cells[name] = part
+    return [row.tobytes() for row in cells]
 
 
 def lines(
@@ -115,7 +163,7 @@ def lines(
     """A line for each of some sites that have the same number of alleles.
 
     Args:
-        starts: Each site's first five columns.
+        starts: Each site's `line_start`.
         flags: Each site's INFO flags.
         probabilities: (sites, ALT alleles, samples, 2), 0 for an absent or unknown haplotype.
         alleles: (sites, samples, 2), with `MISSING` or `ABSENT`.
@@ -123,32 +171,20 @@ def lines(
         unknown: (sites, samples, 2), haplotypes that have no probabilities; None if none.
     """
     n_sites, n_alts, n_samples, _ = probabilities.shape
-    is_plain = alleles.min() >= 0
-    haploid = None if is_plain else alleles[..., 1] == -2
-    table = _genotypes(n_alts + 1)
-    codes = (alleles if is_plain else alleles % np.int16(n_alts + 3)).astype(np.int16)
-    codes = codes[..., 0] * np.int16(n_alts + 3) + codes[..., 1]
-    parts = [table[1].take(codes) if phased is None else table.take(codes + phased * table[0].size)]
-    for field in fields[1:] if n_alts else ():
-        for i, (value, for_haploid) in enumerate(_values(field, probabilities, haploid)):
-            codes = (value * np.float32(1000) + np.float32(0.5)).astype(np.int16).clip(0, 2000)
-            if unknown is not None:
-                codes[unknown.any(axis=2)] = _UNKNOWN
-            if haploid is not None and not for_haploid:
-                codes[haploid] = _NOTHING
-            parts.append(_numbers("," if i else ":").take(codes))
-    cells = np.empty((n_sites, n_samples), [("", part.dtype) for part in parts])
-    for name, part in zip(cells.dtype.names or (), parts, strict=True):
-        cells[name] = part
-    calls = [row.tobytes() for row in cells]
-    if not is_plain or n_alts >= 10:
-        calls = [row.replace(b"\0", b"") for row in calls]
+    haploid = None if alleles.min() >= 0 else alleles[..., 1] == ABSENT
+    fields = fields if n_alts else ["GT"]
+    texts = [_genotype_texts(alleles, n_alts + 1, phased)]
+    for field in fields[1:]:
+        texts += _field_texts(field, probabilities, haploid, unknown)
+    rows = _rows(texts)
+    if haploid is not None or n_alts >= 10:
+        rows = [row.replace(b"\0", b"") for row in rows]
     copies = np.full(n_sites, 2 * n_samples)
     for lacking in (haploid, unknown):
         copies -= 0 if lacking is None else lacking.reshape(n_sites, -1).sum(axis=1)
-    info = (f"{x};" for x in _statistics(probabilities, copies)) if n_alts else itertools.repeat("")
-    keys = ":".join(fields) if n_alts else "GT"
+    statistics = _statistics(probabilities, copies) if n_alts else [""] * n_sites
+    keys = ":".join(fields)
     return [
-        b"%b%b\n" % (encode(f"{start}\t.\tPASS\t{numbers}{flag}\t{keys}"), row)
-        for start, numbers, flag, row in zip(starts, info, flags, calls, strict=False)
+        b"%b%b\n" % (encode(f"{start}{numbers}{flag}\t{keys}"), row)
+        for start, numbers, flag, row in zip(starts, statistics, flags, rows, strict=True)
     ]

@@ -1,7 +1,6 @@
 """A table that grows by rows and moves to disk when it is large."""
 
 import tempfile
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ _READ_BYTES = 1 << 23
 class Spool:
     """Rows of one shape and type. Reading some columns holds little more than the result."""
 
-    def __init__(self, row_shape: tuple[int, ...], dtype: Any) -> None:
+    def __init__(self, row_shape: tuple[int, ...], dtype: type[np.generic]) -> None:
         self._row = np.dtype((dtype, row_shape))
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY, prefix="hapjax-")  # noqa: SIM115
         self.n_rows = 0

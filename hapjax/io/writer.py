@@ -3,49 +3,51 @@
 import contextlib
 import errno
 import fcntl
+import logging
 import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from types import TracebackType
+from typing import IO
 
 import numpy as np
 from isal import igzip
 
 from hapjax.core import resources
 from hapjax.core.errors import InputError
-from hapjax.core.version import VERSION
-from hapjax.io import bgzf, output
+from hapjax.io import bgzf, headers, output
 from hapjax.io.records import encode
 from hapjax.io.streams import BGZF_EOF, PathLike
 
+log = logging.getLogger("hapjax")
+
 _TABIX_LIMIT = 2**29 - 2**20
-SOURCE = f"##source=hapjax {VERSION}".encode()
+_RECORDS_AT_A_TIME = 256
 
 
-def definition(kind: str, name: str, number: str, value_type: str, description: str) -> bytes:
-    fields = f'ID={name},Number={number},Type={value_type},Description="{description}"'
-    return encode(f"##{kind}=<{fields}>")
+class HtslibError(Exception):
+    """htslib refused a file."""
 
 
-def defined(line: bytes) -> tuple[bytes, bytes] | None:
-    """The kind and ID that a header line declares."""
-    kind, marker, rest = line[2:].partition(b"=<")
-    ids = [field[3:] for field in rest.rstrip(b">").split(b",") if field.startswith(b"ID=")]
-    return (kind, ids[0]) if marker and ids else None
+def _bcftools(command: str, *arguments: str | Path) -> None:
+    import pysam
+    import pysam.bcftools
+
+    # Indexing may be tried again, and warnings are about the input's own header.
+    pysam.set_verbosity(0 if command == "index" else 1)
+    words = "--threads", resources.threads(), *arguments
+    try:
+        getattr(pysam.bcftools, command)(*map(str, words), catch_stdout=False)
+    except pysam.SamtoolsError as error:
+        raise HtslibError(error.value) from None
 
 
-def header_text(lines: Sequence[bytes], samples: Sequence[str]) -> bytes:
-    names = (name if name.isprintable() else _kept_bytes(name) for name in samples)
-    columns = "#CHROM POS ID REF ALT QUAL FILTER INFO FORMAT".split()  # noqa: SIM905
-    return b"\n".join([*lines, encode("\t".join([*columns, *names])), b""])
-
-
-def _kept_bytes(name: str) -> str:
-    """Without control characters. Bytes that are not UTF-8 stay as they came."""
-    return "".join(output.printable(c) if c < " " else c for c in name)
+def _flush_to_disk(path: Path) -> None:
+    with path.open("rb") as stream:
+        os.fsync(stream.fileno())
 
 
 def file_format(path: PathLike | None) -> str:
@@ -53,26 +55,35 @@ def file_format(path: PathLike | None) -> str:
     return "bcf" if name.endswith(".bcf") else "bgzf" if name.endswith((".gz", ".bgz")) else "text"
 
 
+def _is_regular(path: Path) -> bool:
+    """Whether the path can be replaced, as a pipe, a device or an open descriptor cannot."""
+    return output.descriptor(path) is None and (path.is_file() or not path.exists())
+
+
 class VariantWriter(contextlib.ExitStack):
     """Parts are BGZF files in a hidden folder beside the output, until `finish` joins them.
 
-    With a `key` that names the job, a run that is cut off keeps its finished parts, and the next
-    run of the same job finds them.
+    With a `key` that names the run, one that is cut off keeps its finished parts, and the next
+    run with the same key finds them.
     """
 
     def __init__(self, path: PathLike | None, key: str | None = None) -> None:
         super().__init__()
         self._path = None if path is None or output.is_stdout(path) else Path(path)
         self._format, self._key = file_format(path), key
-        self._is_file = self._path is not None and (self._path.is_file() or not self._path.exists())
         self._parts: list[Path] = []
-        self._resumable, self._threads = False, ("--threads", resources.threads())
-        if self._path is None or not self._is_file:
+        self._resumable = False
+        self._file = self._path if self._path is not None and _is_regular(self._path) else None
+        if self._file is None:
             self._folder = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="hapjax-")))
-            return
-        final = self._path.resolve()
-        self._folder = final.with_name(f".{final.name[:100]}.unfinished")
-        self._folder.mkdir(exist_ok=True)
+        else:
+            final = self._file.resolve()
+            self._folder = final.with_name(f".{final.name[:100]}.unfinished")
+            self._claim_folder()
+
+    def _claim_folder(self) -> None:
+        """Lock the folder, and clear it of the parts of any other run."""
+        self._folder.mkdir(0o700, exist_ok=True)
         lock = self.enter_context((self._folder / "job").open("a+"))
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -83,14 +94,19 @@ class VariantWriter(contextlib.ExitStack):
             pass  # Some network file systems have no locks.
         self.push(self._clean_up)
         lock.seek(0)
-        if key is None or lock.read() != key:
+        if self._key is None or lock.read() != self._key:
             for stale in self._folder.glob("*.part"):
                 stale.unlink()
             lock.truncate(0)
-            lock.write(key or "")
+            lock.write(self._key or "")
             lock.flush()
 
-    def _clean_up(self, kind: type[BaseException] | None, error: Any, traceback: Any) -> None:
+    def _clean_up(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
         if kind is None or issubclass(kind, InputError) or not self._resumable:
             shutil.rmtree(self._folder, ignore_errors=True)
 
@@ -99,7 +115,7 @@ class VariantWriter(contextlib.ExitStack):
 
     @property
     def has_next(self) -> bool:
-        """Whether an earlier run of this job finished the next part."""
+        """Whether an earlier run with this key finished the next part."""
         return self._next().exists()
 
     def reuse(self) -> None:
@@ -117,57 +133,86 @@ class VariantWriter(contextlib.ExitStack):
         self._resumable = self._key is not None
 
     def finish(self, header: bytes, last_position: int) -> None:
-        joined = self._folder / "joined.partial"
-        with joined.open("wb") as stream:
+        """Put the result in place. If it cannot be indexed, it stands without an index."""
+        result = self._assemble(header)
+        if self._file is None or self._format == "text":
+            self._copy_out(result)
+            return
+        index = self._index(result, last_position)
+        if index is None and self._format == "bcf":
+            # A BCF's index reaches only as far as the lengths of its contigs, and an END may not.
+            result = self._assemble(b"\n".join(map(headers.without_length, header.split(b"\n"))))
+            index = self._index(result, last_position)
+        _replace(self._file, result, index)
+
+    def _assemble(self, header: bytes) -> Path:
+        """The whole result, as BGZF text or as BCF."""
+        text, binary = self._folder / "joined.partial", self._folder / "binary.partial"
+        with text.open("wb") as stream:
             stream.write(bgzf.compress(header))
             for part in self._parts:
                 with part.open("rb") as blocks:
                     shutil.copyfileobj(blocks, stream, 1 << 20)
             stream.write(BGZF_EOF)
-        if self._format == "bcf":
-            joined = self._as_bcf(joined)
-        if self._path is None or not self._is_file or self._format == "text":
-            self._copy_out(joined)
-            return
-        suffix = ".csi" if self._format == "bcf" or last_position > _TABIX_LIMIT else ".tbi"
-        index = self._folder / "index.partial"
-        self._bcftools("index", "-f", *self._threads, f"--{suffix[1:]}", "-o", index, joined)
-        for written in (joined, index):
-            with written.open("rb") as stream:
-                os.fsync(stream.fileno())
-        # An index of the older output must never stand beside the newer one.
-        for old in (".tbi", ".csi"):
-            Path(f"{self._path}{old}").unlink(missing_ok=True)
-        joined.replace(self._path.resolve())
-        shutil.move(index, f"{self._path}{suffix}")
-
-    def _as_bcf(self, text: Path) -> Path:
-        binary = self._folder / "binary.partial"
-        self._bcftools("view", "--no-version", *self._threads, "-Ob", "-o", binary, text)
+        if self._format != "bcf":
+            return text
+        try:
+            _bcftools("view", "--no-version", "-Ob", "-o", binary, text)
+        except HtslibError as error:
+            if shutil.disk_usage(self._folder).free < 1 << 20:
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(self._path)) from None
+            kept = "" if self._file is None else f"; the result is in {_rescue(text, self._file)}"
+            raise InputError(f"htslib cannot write {self._path} as BCF ({error}){kept}") from None
         return binary
 
-    def _copy_out(self, joined: Path) -> None:
-        opener: Any = igzip.open if self._format == "text" else open
+    def _index(self, result: Path, last_position: int) -> Path | None:
+        """A tabix index where one will do, or else a CSI one; None if neither can be made."""
+        fits_tabix = self._format != "bcf" and last_position <= _TABIX_LIMIT
+        for kind in ("tbi", "csi") if fits_tabix else ("csi",):
+            index = self._folder / f"index.{kind}"
+            with contextlib.suppress(HtslibError, OSError):
+                _bcftools("index", "-f", f"--{kind}", "-o", index, result)
+                _flush_to_disk(index)
+                return index
+        return None
+
+    def _copy_out(self, result: Path) -> None:
         with contextlib.ExitStack() as stack:
             stream: IO[bytes] = sys.stdout.buffer
             if self._path is not None:
-                stream = stack.enter_context(
-                    stack.enter_context(output.aside(self._path)).open("wb")
-                )
-            shutil.copyfileobj(stack.enter_context(opener(joined, "rb")), stream, 1 << 20)
+                partial = stack.enter_context(output.aside(self._path))
+                stream = stack.enter_context(partial.open("wb"))
+            content = igzip.open(result, "rb") if self._format == "text" else result.open("rb")
+            shutil.copyfileobj(stack.enter_context(content), stream, 1 << 20)
             stream.flush()
 
-    def _bcftools(self, command: str, *arguments: Any) -> None:
-        import pysam
-        import pysam.bcftools
 
-        pysam.set_verbosity(1)  # Errors only: its warnings are about the input's own header.
-        try:
-            getattr(pysam.bcftools, command)(*map(str, arguments), catch_stdout=False)
-        except pysam.SamtoolsError as error:
-            if shutil.disk_usage(self._folder).free < 1 << 20:
-                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(self._path)) from None
-            raise InputError(f"htslib cannot write {self._path}: {error.value}") from None
+def _replace(path: Path, result: Path, index: Path | None) -> None:
+    """Move a result to its path, and then its index."""
+    _flush_to_disk(result)
+    for new in filter(None, (result, index)):
+        output.inherit_permissions(new, path)
+    # An index of the older output must never stand beside the newer one.
+    for suffix in (".tbi", ".csi"):
+        with contextlib.suppress(OSError):
+            Path(f"{path}{suffix}").unlink()
+    result.replace(path.resolve())
+    if index is None:
+        log.warning("%s is complete, but has no index: htslib could not make one", path)
+        return
+    try:
+        with output.aside(f"{path}{index.suffix}") as partial:
+            shutil.copy(index, partial)
+    except (InputError, OSError) as error:
+        log.warning("%s is complete, but has no index: %s", path, error)
+
+
+def _rescue(text: Path, path: Path) -> Path:
+    """Keep BGZF text under a new name beside the path that it could not become."""
+    handle, name = tempfile.mkstemp(".vcf.gz", f"{path.stem[:100]}.", path.resolve().parent)
+    os.close(handle)
+    output.inherit_permissions(text, path)
+    return text.replace(name)
 
 
 def write_haplotypes(
@@ -179,21 +224,19 @@ def write_haplotypes(
     mark: str = "|",
 ) -> None:
     """Write simulated (sites, samples, 2) calls of 0 and 1, as A/C SNPs of numbered samples."""
-    lines = [b"##fileformat=VCFv4.2", SOURCE, encode(f"##contig=<ID={contig}>")]
-    lines.append(definition("FORMAT", "GT", "1", "String", "Genotype"))
-    cells = np.tile(np.frombuffer(f"\t0{mark}0".encode(), np.uint8), (calls.shape[1], 1))
+    samples = [f"{prefix}{i}" for i in range(calls.shape[1])]
+    lines = [headers.FILE_FORMAT, headers.SOURCE, headers.contig_line(encode(contig))]
+    lines.append(headers.definition("FORMAT", "GT", "1", "String", "Genotype"))
+    cells = np.tile(np.frombuffer(f"\t0{mark}0".encode(), np.uint8), (len(samples), 1))
+
+    def line(site: int) -> bytes:
+        cells[:, 1::2] = calls[site] + ord("0")
+        start = f"{contig}\t{positions[site]}\t.\tA\tC\t.\tPASS\t.\tGT"
+        return encode(start) + cells.tobytes() + b"\n"
+
     with VariantWriter(path) as out:
         with out.part() as stream:
-            for start in range(0, len(calls), 256):
-                rows = []
-                for position, row in zip(
-                    positions[start : start + 256], calls[start:], strict=False
-                ):
-                    cells[:, 1::2] = row + ord("0")
-                    rows.append(
-                        encode(f"{contig}\t{position}\t.\tA\tC\t.\tPASS\t.\tGT") + cells.tobytes()
-                    )
-                stream.write(bgzf.compress(b"\n".join([*rows, b""])))
-        out.finish(
-            header_text(lines, [f"{prefix}{i}" for i in range(calls.shape[1])]), positions[-1]
-        )
+            for first in range(0, len(calls), _RECORDS_AT_A_TIME):
+                sites = range(first, min(first + _RECORDS_AT_A_TIME, len(calls)))
+                stream.write(bgzf.compress(b"".join(map(line, sites))))
+        out.finish(headers.header_text(lines, samples), positions[-1])

@@ -1,8 +1,12 @@
-"""VCF Zarr stores, as bio2zarr and sgkit write them. Sites and genotypes are read; INFO is not."""
+"""Records from VCF Zarr stores, as bio2zarr and sgkit write them.
+
+Sites, QUAL, FILTER, END, SVLEN, genotypes and phase sets are read.
+"""
 
 import contextlib
+import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -10,24 +14,64 @@ import numpy as np
 from hapjax.core import resources
 from hapjax.core.alleles import ABSENT, MAX_ALLELES
 from hapjax.core.errors import InputError, as_input_error
-from hapjax.io.records import Record, encode
+from hapjax.io import headers
+from hapjax.io.records import Record, check_position, check_sample_count, encode
 from hapjax.io.streams import Source
 from hapjax.panel.sites import Region
 
-_NAMES = np.array([*map(str, range(MAX_ALLELES + 1)), "", "."], "S3")
+log = logging.getLogger("hapjax")
+
+_ALLELE_TEXTS = np.array([*map(str, range(MAX_ALLELES + 1)), "", "."], "S3")
+_MISSING, _PADDING = -1, -2
+_READ_WHOLE = "sample_id", "contig_id", "filter_id", "variant_contig", "variant_position"
+_READ_BY_CHUNK = (
+    *("variant_id", "variant_allele", "variant_quality", "variant_filter"),
+    *("variant_END", "variant_SVLEN"),
+    *("call_genotype", "call_genotype_phased", "call_PS", "call_PSL"),
+)
+_NEVER_BLANK = "sample_id", "contig_id", "variant_position", "variant_allele"
+
+Row = dict[str, np.ndarray]
+"""One record's part of each array that the store has."""
 
 
-def _texts(values: Any) -> list[str]:
+def _texts(values: Iterable[object]) -> list[str]:
     return [x.decode() if isinstance(x, bytes) else str(x) for x in values]
 
 
-def _calls(alleles: np.ndarray, phased: np.ndarray) -> bytes:
+def _list_text(values: np.ndarray) -> str:
+    """A field's integers or strings as VCF writes them."""
+    items = np.ravel(values).tolist()
+    kept = ("." if item == _MISSING else item for item in items if item not in (_PADDING, ""))
+    return ",".join(_texts(kept)) or "."
+
+
+def _genotypes_text(alleles: np.ndarray, phased: np.ndarray) -> bytes:
     """One record's (samples, ploidy) alleles as VCF text."""
+    if alleles.min() < ABSENT:
+        raise ValueError(f"it has the allele index {alleles.min()}")
     cells = np.zeros((*alleles.shape, 4), np.uint8)
-    cells[..., 1:] = _NAMES[alleles.clip(ABSENT, MAX_ALLELES)][..., None].view(np.uint8)
+    cells[..., 1:] = _ALLELE_TEXTS[alleles.clip(ABSENT, MAX_ALLELES)][..., None].view(np.uint8)
     cells[..., 0] = np.where(phased, ord("|"), ord("/"))[:, None] * (alleles != ABSENT)
     cells[:, 0, 0] = ord("\t")
     return cells[cells != 0].tobytes()[1:]
+
+
+def _format_and_calls(row: Row) -> tuple[bytes, bytes]:
+    alleles = row["call_genotype"]
+    calls = _genotypes_text(alleles, row.get("call_genotype_phased", np.zeros(len(alleles), bool)))
+    keys = [key for key in ("PS", "PSL") if f"call_{key}" in row]
+    if not keys:
+        return b"GT", calls
+    fields = [[encode(_list_text(value)) for value in row[f"call_{key}"]] for key in keys]
+    cells = map(b":".join, zip(calls.split(b"\t"), *fields, strict=True))
+    return encode(":".join(["GT", *keys])), b"\t".join(cells)
+
+
+def _info(row: Row) -> str:
+    values = {key: row.get(f"variant_{key}") for key in headers.EXTENT_FIELDS}
+    texts = {key: _list_text(value) for key, value in values.items() if value is not None}
+    return ";".join(f"{key}={text}" for key, text in texts.items() if text.strip(".,")) or "."
 
 
 class ZarrRecords:
@@ -40,14 +84,19 @@ class ZarrRecords:
                 f"{self.name} is a Zarr store: install hapjax with its 'zarr' extra"
             ) from None
         with self._reading():
-            self._store = cast(Any, zarr.open_group(str(source.path), mode="r"))
-            for name in ("sample_id", "contig_id", "variant_position"):
-                resources.require(64 * self._store[name].shape[0], f"{name} of {self.name}")
-            self.samples = _texts(self._store["sample_id"][:])
-            self._contigs = _texts(self._store["contig_id"][:])
-        self.header = [encode(f"##contig=<ID={name}>") for name in self._contigs]
+            store = cast(Any, zarr.open_group(str(source.path), mode="r"))
+            names = (name for name in (*_READ_WHOLE, *_READ_BY_CHUNK) if name in store)
+            self._arrays = {name: store[name] for name in names}
+            self._check_arrays()
+            self.samples = _texts(self._arrays["sample_id"][:])
+            self._contigs = _texts(self._arrays["contig_id"][:])
+            self._filters = _texts(store["filter_id"][:]) if "filter_id" in store else []
         if not all(name.isprintable() for name in self._contigs):
             raise InputError(f"{self.name} has a contig whose name holds a control character")
+        self.header = [headers.contig_line(encode(name)) for name in self._contigs]
+        for key, shape in headers.EXTENT_FIELDS.items():
+            if f"variant_{key}" in self._arrays:
+                self.header.append(headers.definition("INFO", key, *shape))
 
     def _reading(self) -> contextlib.AbstractContextManager[None]:
         return as_input_error(
@@ -55,49 +104,67 @@ class ZarrRecords:
             lambda error: f"{self.name} is damaged, or is no VCF Zarr store: {error!r}",
         )
 
-    def records(self, region: Region | None) -> Iterator[Record]:
-        """Every record, or at least those of the region."""
-        store = self._store
+    def _check_arrays(self) -> None:
+        check_sample_count(self.name, self._arrays["sample_id"].shape[0])
+        n_records = self._arrays["variant_position"].shape[0]
+        for name, array in self._arrays.items():
+            if name in _READ_WHOLE:
+                resources.require(64 * array.shape[0], f"{name} of {self.name}")
+            if name.startswith(("variant_", "call_")) and array.shape[0] != n_records:
+                raise ValueError(f"{name} has {array.shape[0]} rows for {n_records} records")
+            if (n_lost := array.nchunks - array.nchunks_initialized) > 0:
+                self._judge_lost_chunks(name, n_lost)
+
+    def _judge_lost_chunks(self, name: str, n_lost: int) -> None:
+        """Zarr reads a chunk that is not there as the array's fill value, or else as zeros.
+
+        A writer may leave out a chunk that holds only the fill value, if the array has one.
+        """
+        array = self._arrays[name]
+        lack = f"{self.name} lacks {n_lost:,} of the {array.nchunks:,} chunks of {name}"
+        if array.fill_value is None or name in _NEVER_BLANK:
+            raise InputError(f"{lack}: it is damaged or cut short; copy it again")
+        if name == "call_genotype" and array.fill_value >= 0:
+            log.warning("%s; their alleles are read as the fill value, %d", lack, array.fill_value)
+
+    def contigs(self) -> list[str]:
+        return self._contigs
+
+    def records(self, regions: Sequence[Region]) -> Iterator[Record]:
         with self._reading():
-            contigs, positions = store["variant_contig"][:], store["variant_position"][:]
-            genotypes, wanted = store["call_genotype"], np.ones(len(positions), bool)
-            if (
-                region is not None
-                and (named := np.array(list(map(region.on, self._contigs)))).any()
-            ):
-                wanted = named[contigs] & (region.start <= positions) & (positions <= region.end)
-            step = genotypes.chunks[0]
-            resources.require(
-                4 * min(step, len(positions)) * math.prod(genotypes.shape[1:]),
-                f"a chunk of {self.name}",
-            )
-            for start in np.unique(np.flatnonzero(wanted) // step) * step:
-                rows = slice(int(start), int(start) + step)
-                calls = genotypes[rows]
-                phased = (
-                    store["call_genotype_phased"][rows]
-                    if "call_genotype_phased" in store
-                    else np.zeros(calls.shape[:2], bool)
-                )
-                ids = (
-                    _texts(store["variant_id"][rows])
-                    if "variant_id" in store
-                    else ["."] * len(calls)
-                )
-                for i, names in enumerate(store["variant_allele"][rows]):
-                    ref, *alts = (allele for allele in _texts(names) if allele not in ("", "."))
-                    contig, position = self._contigs[contigs[start + i]], int(positions[start + i])
-                    fixed = [contig, str(position), ids[i] or ".", ref, ",".join(alts) or "."]
-                    if not "".join(fixed).isprintable():
-                        raise InputError(
-                            f"{self.name} has a control character at {contig}:{position}"
-                        )
-                    columns = [
-                        *map(encode, fixed),
-                        b".",
-                        b".",
-                        b".",
-                        b"GT",
-                        _calls(calls[i], phased[i]),
-                    ]
-                    yield Record(contig, position, fixed[2], (ref, *alts), columns)
+            contigs, positions = (self._arrays[f"variant_{x}"][:] for x in ("contig", "position"))
+            if contigs.min(initial=0) < 0:
+                raise ValueError("a record has no contig")
+            wanted = np.full(len(positions), not regions)
+            for name, start, end in regions:
+                on_contig = contigs == self._contigs.index(name)
+                wanted |= on_contig & (start <= positions) & (positions <= end)
+            for number, row in self._rows(np.flatnonzero(wanted)):
+                yield self._record(self._contigs[contigs[number]], int(positions[number]), row)
+
+    def _rows(self, numbers: np.ndarray) -> Iterator[tuple[int, Row]]:
+        """Some records' rows, which are read a chunk at a time."""
+        arrays = {name: array for name, array in self._arrays.items() if name in _READ_BY_CHUNK}
+        step, n_records = arrays["call_genotype"].chunks[0], arrays["call_genotype"].shape[0]
+        row_bytes = sum(math.prod(x.shape[1:]) * max(x.dtype.itemsize, 4) for x in arrays.values())
+        resources.require(min(step, n_records) * row_bytes, f"a chunk of {self.name}")
+        for start in (np.unique(numbers // step) * step).tolist():
+            chunk = {name: array[start : start + step] for name, array in arrays.items()}
+            first, stop = np.searchsorted(numbers, [start, start + step])
+            for number in numbers[first:stop].tolist():
+                yield number, {name: values[number - start] for name, values in chunk.items()}
+
+    def _record(self, contig: str, position: int, row: Row) -> Record:
+        check_position(self.name, contig, position)
+        ref, *alts = (allele for allele in _texts(row["variant_allele"]) if allele not in ("", "."))
+        name = _texts([row.get("variant_id", ".")])[0] or "."
+        quality = float(row.get("variant_quality", math.nan))
+        filters = (self._filters[i] for i in np.flatnonzero(row.get("variant_filter", ())))
+        fixed = [
+            *(contig, str(position), name, ref, ",".join(alts) or "."),
+            *("." if math.isnan(quality) else f"{quality:g}", ";".join(filters) or ".", _info(row)),
+        ]
+        if not "".join(fixed).isprintable():
+            raise InputError(f"{self.name} has a control character at {contig}:{position}")
+        columns = [*map(encode, fixed), *_format_and_calls(row)]
+        return Record(contig, position, name, (ref, *alts), columns)

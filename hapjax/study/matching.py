@@ -10,15 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from hapjax.core.alleles import MISSING
-from hapjax.panel.sites import Sites
+from hapjax.io.index import Contig, Index
+from hapjax.panel.sites import Extent, Sites
 
 MATCHED, RECODED, DROPPED = "matched", "recoded", "dropped"
+KEPT = "kept"
+"""In a run's account, a record that matched nothing but is written all the same."""
+
 SWAPPED = "REF and ALT swapped"
 FLIPPED = "opposite strand"
 DUPLICATE = "duplicate record"
 _COMPLEMENT = {"A": "T", "C": "G", "G": "C", "T": "A"}
-_NOT_VARIANTS = {"<NON_REF>", "<*>", "<X>", "."}
-_NOT_BASES = _NOT_VARIANTS | {"*"}
+NOT_VARIANTS = {"<NON_REF>", "<*>", "<X>", "."}
+_NOT_BASES = NOT_VARIANTS | {"*"}
 
 
 class Link(NamedTuple):
@@ -42,7 +46,11 @@ class Verdict(NamedTuple):
     ambiguous: bool = False
 
 
-def _trimmed(ref: str, alt: str) -> tuple[str, str]:
+def is_no_duplicate(verdict: Verdict) -> bool:
+    return verdict.reason != DUPLICATE
+
+
+def trimmed(ref: str, alt: str) -> tuple[str, str]:
     """Without the bases that joining records appends to both."""
     if alt.startswith("<") or alt == "*":
         return ref[:1], alt
@@ -56,20 +64,63 @@ def is_palindromic(alleles: tuple[str, ...]) -> bool:
     return len(bases) == 2 and _COMPLEMENT.get(bases[0]) == bases[1]
 
 
-class _Locus:
-    """The panel's sites at one position."""
+def _same_reach(position: int, one: Extent | None, other: Extent | None) -> bool | None:
+    """Whether the extents of two symbolic alleles agree; None if either is not known."""
+    if one is None or other is None:
+        return None
+    # SVLEN's sign changed with VCF 4.4, and before that it was 0 for an inversion.
+    lengths = [abs(extent.lengths[0] or 0) for extent in (one, other)]
+    if not all(lengths) and one.end is not None and other.end is not None:
+        return one.end == other.end
+    spans = [(extent.end or position) - position for extent in (one, other)]
+    sizes = [length or span for length, span in zip(lengths, spans, strict=True)]
+    return sizes[0] == sizes[1] if all(sizes) else None
 
-    def __init__(self, sites: dict[int, tuple[str, ...]]) -> None:
-        self.sites = {site: tuple(map(str.upper, alleles)) for site, alleles in sites.items()}
+
+def allele_extent(sites: Sites, site: int, allele: int) -> Extent | None:
+    return sites.extents[site].of_alleles([allele]) if site in sites.extents else None
+
+
+class _Locus:
+    """The panel's sites at one position, against which the target's records there are matched.
+
+    `sites` is numbered as in the whole contig, in which `panel` begins at `offset`.
+    """
+
+    def __init__(self, panel: Sites, offset: int, run: range, target: Sites) -> None:
+        self.panel, self.offset, self.target = panel, offset, target
+        self.position = int(panel.positions[run.start])
+        self.sites = {offset + i: tuple(map(str.upper, panel.alleles[i])) for i in run}
         self.variants: dict[tuple[str, str], list[tuple[int, int]]] = collections.defaultdict(list)
         for site, (ref, *alts) in self.sites.items():
             for number, alt in enumerate(alts, 1):
-                self.variants[_trimmed(ref, alt)].append((site, number))
+                self.variants[trimmed(ref, alt)].append((site, number))
+
+    def _same_variant(self, record: int, allele: int, ref: str, alt: str) -> list[tuple[int, int]]:
+        """The panel's (site, allele) pairs that are the same as an allele of a record."""
+        pairs = self.variants.get(trimmed(ref, alt), [])
+        if not pairs or not alt.startswith("<") or alt in NOT_VARIANTS:
+            return pairs
+        own = allele_extent(self.target, record, allele) if allele else None
+        extents = (allele_extent(self.panel, site - self.offset, number) for site, number in pairs)
+        agreement = [_same_reach(self.position, own, extent) for extent in extents]
+        if agreement == [None] and not self._has_rival(record, alt):
+            return pairs
+        return [pair for pair, agrees in zip(pairs, agreement, strict=True) if agrees]
+
+    def _has_rival(self, record: int, alt: str) -> bool:
+        """Whether the target has this symbolic allele here with another extent too."""
+        target = self.target
+        return any(
+            alt in map(str.upper, target.alleles[other])
+            and target.extents.get(other) != target.extents.get(record)
+            for other in range(*target.span(self.position, self.position))
+        )
 
     def links(self, record: int, alleles: tuple[str, ...], ref: int = 0) -> tuple[Link, ...]:
         """The links of a record, taking its allele `ref` as the reference one."""
         found = {
-            i: self.variants.get(_trimmed(alleles[ref], alt), [])
+            i: self._same_variant(record, i, alleles[ref], alt)
             for i, alt in enumerate(alleles)
             if i != ref
         }
@@ -110,7 +161,7 @@ class _Locus:
 
     def verdict(self, record: int, written: tuple[str, ...]) -> Verdict:
         alleles = tuple(map(str.upper, written))
-        real = [i for i, allele in enumerate(alleles) if i and allele not in _NOT_VARIANTS]
+        real = [i for i, allele in enumerate(alleles) if i and allele not in NOT_VARIANTS]
 
         def linked(outcome: str, reason: str, links: tuple[Link, ...]) -> Verdict:
             unused = [i for i in real if all(link.recode[i] == MISSING for link in links)]
@@ -138,7 +189,7 @@ class _Locus:
 
 def unusable(alleles: tuple[str, ...]) -> str | None:
     """Why a record that matched nothing could hardly have matched, if its alleles are the cause."""
-    alts = {allele.upper() for allele in alleles[1:]} - _NOT_VARIANTS
+    alts = {allele.upper() for allele in alleles[1:]} - NOT_VARIANTS
     if not alts:
         return "no ALT allele"
     if alts == {"*"}:
@@ -158,11 +209,22 @@ def match_piece(panel: Sites, offset: int, target: Sites, verdicts: dict[int, Ve
     highs = np.searchsorted(panel.positions, where, side="right").tolist()
     for record, low, high in zip(range(first, stop), lows, highs, strict=True):
         alleles = target.alleles[record]
-        if high == low + 1 and alleles == panel.alleles[low] and len(alleles) == 2:
+        is_plain = high == low + 1 and len(alleles) == 2 and record not in target.extents
+        if is_plain and alleles == panel.alleles[low]:
             verdicts[record] = Verdict(MATCHED, "", (Link(offset + low, record, (0, 1)),))
         elif low < high:
-            locus = _Locus({offset + site: panel.alleles[site] for site in range(low, high)})
+            locus = _Locus(panel, offset, range(low, high), target)
             verdicts[record] = locus.verdict(record, alleles)
+
+
+def match_index(index: Index, contig: Contig, target: Sites) -> dict[int, Verdict]:
+    """A first verdict for each target record at a position of a panel's contig."""
+    verdicts: dict[int, Verdict] = {}
+    for number, (piece, offset) in enumerate(zip(contig.pieces, contig.offsets, strict=False)):
+        first, stop = target.span(piece.start, piece.end)
+        if first < stop:
+            match_piece(index.sites(contig, number), int(offset), target, verdicts)
+    return verdicts
 
 
 def settle(
@@ -186,30 +248,36 @@ def settle(
         ):
             verdict = Verdict(DROPPED, "A/T or C/G site in a file with strand flips")
         verdicts.append(verdict)
-    repeats = np.flatnonzero(np.diff(target.positions) == 0)
+    _drop_duplicates(target, verdicts)
+    return verdicts
+
+
+def _drop_duplicates(target: Sites, verdicts: list[Verdict]) -> None:
+    """Change the verdict of each record that tells nothing new."""
     told: set[tuple[object, ...]] = set()
     # Records that match as written go first, so that a recoded one never displaces them.
-    for record in sorted(
-        np.union1d(repeats, repeats + 1), key=lambda r: verdicts[r].outcome != MATCHED
-    ):
+    for record in sorted(target.crowded(), key=lambda r: verdicts[r].outcome != MATCHED):
         links = verdicts[record].links
         facts: set[tuple[object, ...]] = {
             (link.site, allele) for link in links for allele in link.recode if allele >= 0
         }
-        facts = facts or {(target.positions[record], *map(str.upper, target.alleles[record]))}
+        alleles = map(str.upper, target.alleles[record])
+        facts = facts or {(target.positions[record], target.extents.get(record), *alleles)}
         if facts <= told:
             verdicts[record] = Verdict(DROPPED, DUPLICATE)
         told |= facts
-    return verdicts
 
 
-def merge_calls(first: np.ndarray, second: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """Join the (..., 2) calls of two split records. Where `free`, the second's order is unknown."""
+def merge_calls(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Join the (..., 2) calls of two split records.
+
+    A haplotype has one allele at a site, so the second call is turned if both claim the same one.
+    """
 
     def clashes(other: np.ndarray) -> np.ndarray:
         return (first > 0) & (other > 0) & (first != other)
 
-    turn = free & clashes(second).any(axis=-1) & (second[..., 1] >= MISSING)
+    turn = clashes(second).any(axis=-1) & (second[..., 1] >= MISSING)
     second = np.where(turn[..., None], second[..., ::-1], second)
     unknown = np.minimum(first, second)
     merged = np.where((first > 0) | (second > 0), np.maximum(first, second), unknown)

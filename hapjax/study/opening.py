@@ -1,148 +1,25 @@
-"""A panel, targets and a map, opened together with their sites matched."""
+"""Open a panel, targets and a map together, and match their sites."""
 
 import contextlib
 import dataclasses
-import functools
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
-import numpy as np
-
-from hapjax.core.alleles import ABSENT, MISSING
 from hapjax.core.errors import InputError
-from hapjax.io.index import Contig, Index
-from hapjax.io.maps import UNIFORM, GeneticMap, MapFile
-from hapjax.io.selection import parse_region
-from hapjax.io.streams import PathLike, Source
+from hapjax.io.index import Index
+from hapjax.io.maps import GeneticMap
+from hapjax.io.streams import Source
 from hapjax.io.variants import VariantFile, describe
-from hapjax.panel import blocks, nesting
-from hapjax.panel.sites import MAX_POSITION, Sites, contig_key
-from hapjax.study import matching, panels
+from hapjax.panel.sites import Region, Sites, alias_key, pair_contigs
+from hapjax.study import evidence, matching, panel_files
+from hapjax.study.contigs import MatchedContig
+from hapjax.study.genetic_maps import Maps
 from hapjax.study.inputs import Inputs
-from hapjax.study.matching import Verdict
+from hapjax.study.matching import Verdict, match_index
+from hapjax.study.panel_rows import Selection
 from hapjax.study.report import Account, log
-from hapjax.study.targets import Calls, CallStore, read_targets
+from hapjax.study.targets import CallStore, read_targets
 
-if TYPE_CHECKING:
-    from hapjax.panel.core import Panel
-
-
-@dataclasses.dataclass
-class MatchedContig:
-    """One contig of the targets, with the panel's sites that its records type.
-
-    Attributes:
-        contig: The panel's contig, or None if it has none of this name.
-        span: The run of the panel's sites that lies in the region.
-        records: The target's own sites.
-    """
-
-    index: Index
-    contig: Contig | None
-    span: tuple[int, int]
-    records: Sites
-    stored: CallStore
-    verdicts: list[Verdict]
-
-    @functools.cached_property
-    def _links(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Sites, records and recoding tables, by site. Negative codes index the table's end."""
-        links = sorted(link for verdict in self.verdicts for link in verdict.links)
-        tables = np.full((len(links), 2 + max((len(x.recode) for x in links), default=0)), MISSING)
-        tables[:, ABSENT] = ABSENT
-        for table, link in zip(tables, links, strict=True):
-            table[: len(link.recode)] = link.recode
-        sites, records = (np.array([link[i] for link in links], int) for i in (0, 1))
-        return sites, records, tables.astype(np.int8)
-
-    @functools.cached_property
-    def typed(self) -> np.ndarray:
-        """The panel's sites at which the targets have calls, in order."""
-        return np.unique(self._links[0])
-
-    @functools.cached_property
-    def typed_positions(self) -> np.ndarray:
-        sites, records, _ = self._links
-        return self.records.positions[records[np.searchsorted(sites, self.typed)]]
-
-    def first_records(self, start: int, stop: int) -> dict[int, int]:
-        """For the typed sites in a run of the panel's, the first target record of each."""
-        sites, records, _ = self._links
-        run = slice(*np.searchsorted(sites, [start, stop]))
-        return dict(zip(sites[run][::-1].tolist(), records[run][::-1].tolist(), strict=True))
-
-    def position(self, site: int) -> int:
-        assert self.contig is not None
-        return int(self.index.read(self.contig, site, site + 1)[0].positions[0])
-
-    def calls(self, typed: slice = slice(None), samples: slice = slice(None)) -> Calls:
-        """The targets' calls at a run of the typed sites, in the panel's allele numbers."""
-        sites, records, tables = self._links
-        edges = np.append(np.searchsorted(sites, self.typed), len(sites))
-        start, stop, _ = typed.indices(len(self.typed))
-        links = np.arange(edges[start], edges[max(start, stop)])
-        alleles, sets = self.stored.read(records[links], samples)
-        plain = (tables[links, 0] == 0) & (tables[links, 1] == 1) & (tables[links, 2:] < 0).all(1)
-        plain &= np.array([len(self.records.alleles[r]) == 2 for r in records[links]], bool)
-        for row in np.flatnonzero(~plain):
-            alleles[row] = tables[links[row]][alleles[row]]
-        first = edges[start:stop] - edges[start]
-        for row in np.setdiff1d(np.arange(len(links)), first):
-            into = first[np.searchsorted(first, row) - 1]
-            was, now = (Calls(alleles[i], sets[i]).heterozygous for i in (into, row))
-            unphased = (was & (sets[into] == 0)) | (now & (sets[row] == 0))
-            alleles[into] = matching.merge_calls(alleles[into], alleles[row], unphased)
-            sets[into] = np.where(unphased, 0, np.where(now, sets[row], sets[into]))
-        return (
-            Calls(alleles, sets) if len(first) == len(links) else Calls(alleles[first], sets[first])
-        )
-
-    def panel(self, start: int, stop: int) -> "Panel":
-        """The panel at a run of its sites."""
-        assert self.contig is not None
-        return panels.as_panel(self.index, self.contig, *self.index.read(self.contig, start, stop))
-
-    def typed_panel(self, typed: slice = slice(None)) -> "Panel":
-        """The panel at a run of the typed sites. It is read a piece at a time."""
-        assert self.contig is not None
-        wanted, offsets = self.typed[typed], self.contig.offsets
-        pieces = np.searchsorted(offsets, wanted, side="right") - 1
-        labels, trees = [], []
-        for piece in np.unique(pieces):
-            sites, tree = self.index.piece(self.contig, piece)
-            kept = wanted[pieces == piece] - offsets[piece]
-            labels.append(sites.take(kept))
-            trees.append(nesting.subset(tree, kept))
-        tree = blocks.concatenate(trees)
-        return panels.as_panel(self.index, self.contig, Sites.concatenate(labels), tree)
-
-
-class Maps:
-    """The genetic map of each contig: from a file, or 1 cM/Mb."""
-
-    def __init__(self, path: PathLike | None) -> None:
-        self._file = None if path is None else MapFile(path)
-        self._contigs: dict[str, GeneticMap] = {}
-
-    def load(self, contigs: list[str], learned: dict[str, GeneticMap] | None = None) -> None:
-        """Check now that the map serves these contigs, and not after hours of work."""
-        self._contigs = {contig_key(name): points for name, points in (learned or {}).items()}
-        contigs = [name for name in contigs if contig_key(name) not in self._contigs]
-        if not contigs:
-            return
-        if self._file is None:
-            log.info("No genetic map was given: assuming 1 cM/Mb")
-            return
-        if len(contigs) > 1 and not self._file.names_contigs:
-            raise InputError(
-                f"{self._file.name} has no chromosome column, but the run has {len(contigs)} "
-                "contigs; choose one with --region"
-            )
-        self._contigs |= {contig_key(name): self._file.contig(name) for name in contigs}
-        self._file = None
-
-    def __getitem__(self, contig: str) -> GeneticMap:
-        return self._contigs.get(contig_key(contig), UNIFORM)
+_BUILD_HINT = "Check that both are on the same genome build, such as GRCh37 or GRCh38."
 
 
 @dataclasses.dataclass
@@ -157,13 +34,25 @@ class Study:
     stack: contextlib.ExitStack
 
     @property
-    def last_position(self) -> int:
-        ends = [contig.pieces[-1].end for contig in self.index.contigs]
-        return max(ends + [int(shared.records.positions[-1]) for shared in self.contigs])
+    def typed_contigs(self) -> list[MatchedContig]:
+        return [matched for matched in self.contigs if len(matched.typed)]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Targets:
+    """The target file's contigs, as read in some regions and their flanks."""
+
+    file: VariantFile
+    contigs: list[tuple[Sites, CallStore]]
+    regions: tuple[Region, ...]
+    flank: int
 
     @property
-    def typed_contigs(self) -> list[MatchedContig]:
-        return [shared for shared in self.contigs if len(shared.typed)]
+    def names(self) -> list[str]:
+        return [sites.contig for sites, _ in self.contigs]
+
+    def with_flanks(self, contig: str) -> list[Region]:
+        return self.file.parts(contig, self.regions, self.flank)
 
 
 @contextlib.contextmanager
@@ -172,78 +61,133 @@ def open_study(
     *,
     uses_map: bool = True,
     flank: int = 0,
-    learned: dict[str, GeneticMap] | None = None,
+    learned: Mapping[str, GeneticMap] | None = None,
+    keeps: Callable[[Verdict], bool] = lambda verdict: False,
 ) -> Iterator[Study]:
-    """Read and match the inputs, with `flank` more base pairs around a region.
+    """Read and match the inputs. The account of sites is shown when the block ends.
 
-    A `learned` map replaces the file's. The account of sites is shown when the block ends.
+    Args:
+        inputs: The files and options.
+        uses_map: Whether the command needs a map, and so should say if there is none.
+        flank: Base pairs to read on each side of a region.
+        learned: Maps that replace the file's.
+        keeps: Which of the records that match nothing the command writes all the same.
     """
-    if inputs.ref is None:
+    if not panel_files.panel_paths(inputs.ref):
         raise InputError("a reference panel is needed: give --ref")
-    region = parse_region(inputs.region)
-    if region is not None and flank:
-        start, end = max(region.start - flank, 0), min(region.end + flank, MAX_POSITION)
-        region = region._replace(start=start, end=end)
     with contextlib.ExitStack() as stack:
         account = stack.enter_context(Account(inputs.report))
         maps = Maps(inputs.map)
-        target = VariantFile(stack.enter_context(Source(inputs.target)), inputs.samples)
-        targets = read_targets(target, region, stack)
-        keys = {contig_key(sites.contig) for sites, _ in targets}
-        selection = panels.Selection(
-            region, inputs.ref_samples, inputs.drop_incomplete, lambda c: contig_key(c) in keys
-        )
-        try:
-            index = stack.enter_context(panels.open_index(inputs.ref, selection, account))
-        except panels.NothingSelected as nothing:
-            raise _no_overlap(inputs, target, nothing.spans, account) from None
-        found = []
-        for sites, _ in targets:
-            contig = index.find(sites.contig)
-            found.append({} if contig is None else match_index(index, contig, sites))
-        plain = [
-            verdict.reason
-            for (sites, _), verdicts in zip(targets, found, strict=True)
-            for record, verdict in verdicts.items()
-            if not matching.is_palindromic(sites.alleles[record])
-        ]
-        flips, swaps = matching.FLIPPED in plain, matching.SWAPPED in plain
-        contigs = []
-        for (sites, stored), verdicts in zip(targets, found, strict=True):
-            contig = index.find(sites.contig)
-            span = (0, 0) if contig is None else panels.site_span(index, contig, region)
-            final = matching.settle(
-                sites, verdicts, fix_strand=inputs.fix_strand, flips=flips, swaps=swaps
-            )
-            for record, verdict in enumerate(final):
-                account.add("target", verdict.outcome, verdict.reason, sites, [record])
-            contigs.append(MatchedContig(index, contig, span, sites, stored, final))
-        study = Study(target, index, contigs, maps, account, stack)
-        if not study.typed_contigs:
-            raise _no_overlap(inputs, target, panels.index_spans(index), account)
-        if account.total("target", matching.DROPPED) > sum(len(s) for s, _ in targets) / 2:
-            log.warning("most target sites are not in the panel; are both on one genome build?")
+        file = VariantFile(stack.enter_context(Source(inputs.target)), inputs.samples)
+        contigs = read_targets(file, inputs.region, stack, flank)
+        targets = _Targets(file, contigs, file.regions(inputs.region), flank)
+        index = _open_panel(inputs, targets, account, stack)
+        study = Study(file, index, _match(targets, index, inputs.fix_strand), maps, account, stack)
+        for matched in study.contigs:
+            _account_for(matched, keeps, account)
+        _require_evidence(inputs, study)
         if uses_map or inputs.map is not None:
-            maps.load([shared.records.contig for shared in study.typed_contigs], learned)
+            _load_maps(study, learned)
         yield study
     account.show()
 
 
-def match_index(index: Index, contig: Contig, target: Sites) -> dict[int, Verdict]:
-    verdicts: dict[int, Verdict] = {}
-    for number, (piece, offset) in enumerate(zip(contig.pieces, contig.offsets, strict=False)):
-        first, stop = target.span(piece.start, piece.end)
-        if first < stop:
-            matching.match_piece(index.sites(contig, number), int(offset), target, verdicts)
-    return verdicts
+def _open_panel(
+    inputs: Inputs, targets: _Targets, account: Account, stack: contextlib.ExitStack
+) -> Index:
+    """At least the panel's part that faces the targets."""
+    keys = set(map(alias_key, targets.names))
+    regions = [part for name in targets.names for part in targets.with_flanks(name)]
+    selection = Selection(
+        regions if targets.regions else None,
+        inputs.ref_samples,
+        inputs.drop_incomplete,
+        wanted=lambda contig: alias_key(contig) in keys,
+    )
+    try:
+        return stack.enter_context(panel_files.open_index(inputs.ref or (), selection, account))
+    except panel_files.NothingSelected as nothing:
+        raise _no_overlap(inputs, targets.file, nothing.contents, account) from None
+
+
+def _match(targets: _Targets, index: Index, fix_strand: bool) -> list[MatchedContig]:
+    """Each record is matched by itself first, and settled once the whole file's strand is known."""
+    by_name = dict(zip(index.names, index.contigs, strict=True))
+    partners = {name: by_name[x] for name, x in pair_contigs(targets.names, index.names).items()}
+    first_verdicts = [
+        match_index(index, partners[sites.contig], sites) if sites.contig in partners else {}
+        for sites, _ in targets.contigs
+    ]
+    reasons = _telling_reasons([sites for sites, _ in targets.contigs], first_verdicts)
+    flips, swaps = matching.FLIPPED in reasons, matching.SWAPPED in reasons
+    contigs = []
+    for (sites, store), found in zip(targets.contigs, first_verdicts, strict=True):
+        contig, parts = partners.get(sites.contig), targets.with_flanks(sites.contig)
+        span = (0, 0) if contig is None else index.span(contig, parts[0].start, parts[-1].end)
+        verdicts = matching.settle(sites, found, fix_strand=fix_strand, flips=flips, swaps=swaps)
+        regions = targets.file.parts(sites.contig, targets.regions)
+        contigs.append(MatchedContig(index, contig, regions, span, sites, store, verdicts))
+    return contigs
+
+
+def _telling_reasons(contigs: Sequence[Sites], verdicts: Sequence[dict[int, Verdict]]) -> set[str]:
+    """The reasons that were given at sites where a flip cannot be taken for a swap."""
+    return {
+        verdict.reason
+        for sites, found in zip(contigs, verdicts, strict=True)
+        for record, verdict in found.items()
+        if not matching.is_palindromic(sites.alleles[record])
+    }
+
+
+def _account_for(
+    matched: MatchedContig, keeps: Callable[[Verdict], bool], account: Account
+) -> None:
+    records = matched.records
+    runs = [range(*records.span(region.start, region.end)) for region in matched.regions]
+    for record, verdict in enumerate(matched.verdicts):
+        is_kept = not verdict.links and keeps(verdict) and any(record in run for run in runs)
+        outcome = matching.KEPT if is_kept else verdict.outcome
+        account.add("target", outcome, verdict.reason, records, [record])
+
+
+def _require_evidence(inputs: Inputs, study: Study) -> None:
+    target, account = study.target, study.account
+    panel_contents = describe(panel_files.index_spans(study.index))
+    if not study.typed_contigs:
+        raise _no_overlap(inputs, target, panel_contents, account)
+    if not inputs.allow_few_matches and (few := evidence.chance_matches(study.contigs)):
+        fault = f"{few}, which may be by chance (--allow-few-matches goes on all the same)"
+        raise _no_overlap(inputs, target, panel_contents, account, fault)
+    n_unmatched = sum(account.total("target", x) for x in (matching.DROPPED, matching.KEPT))
+    if n_unmatched > sum(len(matched.records) for matched in study.contigs) / 2:
+        log.warning("most target sites are not in the panel; are both on one genome build?")
+    evidence.warn_of_unused_contigs(study.contigs)
+    called = {matched.name: evidence.called_samples(matched) for matched in study.typed_contigs}
+    evidence.require_calls(target, called, "the panel's sites")
 
 
 def _no_overlap(
-    inputs: Inputs, target: VariantFile, panel: dict[str, list[int]], account: Account
+    inputs: Inputs,
+    target: VariantFile,
+    panel_contents: str,
+    account: Account,
+    fault: str = "the target and the panel share no usable site",
 ) -> InputError:
     reasons = "".join(f"\n{line}" for line in account.lines())
     return InputError(
-        f"the target and the panel share no usable site. {target.name} has "
-        f"{describe(target.spans)}; {inputs.ref} has {describe(panel)}. "
-        f"Check that both are on the same genome build, such as GRCh37 or GRCh38.{reasons}"
+        f"{fault}. {target.name} has {target.contents()}; "
+        f"{panel_files.panel_name(inputs.ref)} has {panel_contents}. {_BUILD_HINT}{reasons}"
     )
+
+
+def _load_maps(study: Study, learned: Mapping[str, GeneticMap] | None) -> None:
+    typed = study.typed_contigs
+    study.maps.load(
+        [matched.name for matched in typed],
+        learned,
+        haploid=[matched.name for matched in typed if not matched.call_store.has_diploid_calls],
+        untyped=[matched.name for matched in study.contigs if not len(matched.typed)],
+    )
+    for matched in typed:
+        study.maps.warn_if_beside(matched.records)

@@ -1,9 +1,8 @@
-"""Statistical phasing of target files, in overlapping windows that are joined."""
+"""Statistical phasing of a contig of the targets."""
 
 import contextlib
 import dataclasses
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -14,7 +13,11 @@ from hapjax.core.errors import InputError
 from hapjax.io.maps import GeneticMap
 from hapjax.panel.sites import Sites
 from hapjax.phasing import sweeps
-from hapjax.study.opening import MatchedContig, Study
+from hapjax.study import exclusions
+from hapjax.study.contigs import MatchedContig
+from hapjax.study.matching import Link
+from hapjax.study.opening import Study
+from hapjax.study.phase_windows import PhasedCalls, Phaser, WindowCalls, phase_in_windows
 from hapjax.study.report import log, progress
 from hapjax.study.targets import Calls, CallStore
 
@@ -22,162 +25,153 @@ MAX_SITES = 8192
 _VMM_SITES = 400
 _LEAST_SITES = 64
 
-Phaser = Callable[[slice, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""From a run of records, their (samples, sites, 2) calls and their phase sets, to haplotypes and
-confidences."""
+
+def _in_record_alleles(link: Link, panel_alleles: np.ndarray) -> np.ndarray:
+    """A row of the panel, in the allele numbers of a record that is linked to it.
+
+    To a record with an ALT, the panel's other alleles are "not this ALT". To one with none, they
+    are all the ALT that it does not name.
+    """
+    names_one_allele = sum(code >= 0 for code in link.recode) == 1
+    codes = range(panel_alleles.max() + 1)
+    inverse = [link.recode.index(x) if x in link.recode else names_one_allele for x in codes]
+    return np.array(inverse, np.int8).take(panel_alleles)
 
 
-def _windows(
-    stored: CallStore, n_sites: int, size: int, phaser: Phaser, samples: np.ndarray, rephase: bool
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """(sites, samples, 2) haplotypes and their confidences, a run of sites at a time."""
-    flank, who = size // 16, np.arange(len(samples))
-    edges = np.linspace(
-        0, n_sites, 2 if n_sites <= size else -(-n_sites // (size - 2 * flank)) + 1
-    ).astype(int)
-    tail = np.zeros((len(who), 0, 2), np.int8)
-    last_set, last_turn = np.zeros(len(who), np.int32), np.zeros(len(who), bool)
-    for start, stop in itertools.pairwise(edges.tolist()):
-        low, high = max(start - flank, 0), min(stop + flank, n_sites)
-        alleles, sets = (x.swapaxes(0, 1)[samples] for x in stored.read(np.arange(low, high)))
-        calls = np.where(alleles == ABSENT, alleles[..., :1], alleles)
-        sets = sets * (not rephase)
-        haplotypes, confidence = phaser(slice(low, high), calls, sets)
-        core = slice(start - low, stop - low)
-        heterozygous = (calls[..., 0] != calls[..., 1]) & (calls.min(axis=2) >= 0)
-        in_set = (heterozygous & (sets != 0))[:, core]
-        if shared := min(tail.shape[1], high - low):
-            # The heterozygote nearest to the join is the one that both windows know best.
-            nearness = heterozygous[:, :shared] * (
-                2 * shared - np.abs(np.arange(shared) - core.start)
-            )
-            nearest = nearness.argmax(axis=1)
-            turn = haplotypes[who, nearest, 0] != tail[who, nearest, 0]
-            confidence[
-                ~nearness.any(axis=1), heterozygous[~nearness.any(axis=1)].argmax(axis=1)
-            ] = 0.5
-            first = core.start + in_set.argmax(axis=1)
-            goes_on = in_set.any(axis=1) & (sets[who, first] == last_set)
-            turn = np.where(
-                goes_on, last_turn != (haplotypes[who, first, 0] != calls[who, first, 0]), turn
-            )
-        else:
-            first = in_set.argmax(axis=1)
-            turn = in_set.any(axis=1) & (haplotypes[who, first, 0] != calls[who, first, 0])
-        haplotypes = np.where(turn[:, None, None], haplotypes[..., ::-1], haplotypes)
-        last, has = core.stop - 1 - in_set[:, ::-1].argmax(axis=1), in_set.any(axis=1)
-        last_set = np.where(has, sets[who, last], last_set)
-        last_turn = np.where(has, haplotypes[who, last, 0] != calls[who, last, 0], last_turn)
-        tail = haplotypes[:, max(stop - flank, 0) - low :]
-        yield haplotypes[:, core].swapaxes(0, 1), confidence[:, core].T
-
-
-def _reference(shared: MatchedContig, records: slice) -> tuple[np.ndarray, np.ndarray]:
+def _panel_at_records(matched: MatchedContig, records: slice) -> tuple[np.ndarray, np.ndarray]:
     """The panel at a run of target records, in their allele numbers, and which of them it has."""
-    assert shared.contig is not None
-    links = [link for verdict in shared.verdicts[records] for link in verdict.links]
-    table = np.zeros((records.stop - records.start, shared.contig.ploidy.sum()), np.int8)
+    links = [link for verdict in matched.verdicts[records] for link in verdict.links]
+    table = np.zeros((records.stop - records.start, matched.panel_contig.ploidy.sum()), np.int8)
     known = np.zeros(len(table), bool)
     if links:
-        places = np.searchsorted(shared.typed, [link.site for link in links])
-        rows = shared.typed_panel(slice(places.min(), places.max() + 1)).to_array()
+        places = np.searchsorted(matched.typed, [link.site for link in links])
+        rows = matched.typed_panel(slice(places.min(), places.max() + 1)).to_array()
         for link, row in zip(links, places - places.min(), strict=True):
-            inverse = np.array(
-                [
-                    link.recode.index(a) if a in link.recode else 0
-                    for a in range(rows[row].max() + 1)
-                ],
-                np.int8,
-            )
-            at = link.record - records.start
-            table[at], known[at] = np.maximum(table[at], inverse.take(rows[row])), True
+            record = link.record - records.start
+            table[record] = np.maximum(table[record], _in_record_alleles(link, rows[row]))
+            known[record] = True
     return table, known
 
 
 @dataclasses.dataclass
 class ContigPhaser:
-    """One contig's records and calls, and the panel's side of it if there is one."""
+    """One contig's records and calls, and the panel's side of it if that has typed sites."""
 
     records: Sites
-    stored: CallStore
+    call_store: CallStore
     genetic_map: GeneticMap
-    shared: MatchedContig | None
+    matched: MatchedContig | None = None
+
+    @classmethod
+    def of(cls, study: Study, matched: MatchedContig) -> "ContigPhaser":
+        with_panel = matched if len(matched.typed) else None
+        return cls(matched.records, matched.call_store, study.maps[matched.name], with_panel)
+
+    @property
+    def n_panel_haplotypes(self) -> int:
+        return 0 if self.matched is None else int(self.matched.panel_contig.ploidy.sum())
+
+    @property
+    def has_templates(self) -> bool:
+        """Whether a sample has anything to copy from."""
+        return self.n_panel_haplotypes > 0 or self.call_store.n_samples > 1
 
     def by_copying(
         self, samples: np.ndarray, seed: int, ne: float | None, rephase: bool
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    ) -> Iterator[PhasedCalls]:
         """Phase some samples. The others must be phased already, and serve as templates."""
-        shared, n_samples = self.shared, len(self.stored.unphased)
-        others = np.setdiff1d(np.arange(n_samples), samples)
-        n_panel = 0 if shared is None or shared.contig is None else int(shared.contig.ploidy.sum())
-        if n_panel + 2 * n_samples < 3:
+        if not self.has_templates:
             raise InputError(
                 f"one sample cannot be phased by itself on contig {self.records.contig}: give --ref"
             )
-        site_bytes = 8 * n_panel + 160 * n_samples
+        n_samples = self.call_store.n_samples
+        others = np.setdiff1d(np.arange(n_samples), samples)
+        site_bytes = 8 * self.n_panel_haplotypes + 160 * n_samples
         resources.require(2 * _LEAST_SITES * site_bytes, "phasing")
 
-        def phaser(
-            records: slice, calls: np.ndarray, sets: np.ndarray
-        ) -> tuple[np.ndarray, np.ndarray]:
-            n_sites, where = calls.shape[1], self.genetic_map.at(self.records.positions[records])
-            params = sweeps.default_params(where, n_panel + 2 * n_samples, ne)
-            reference = np.zeros((n_sites, 0), np.int8)
-            if shared is not None and n_panel:
-                # Where the panel lacks a site it gets the commoner allele, and is trusted less.
-                reference, known = _reference(shared, records)
-                frequency = (calls > 0).mean(axis=(0, 2))
-                reference[~known] = (frequency > 0.5)[~known, None]
-                doubt = np.where(known, 0, np.minimum(frequency, 1 - frequency) / 2)
+        def phaser(window: WindowCalls) -> PhasedCalls:
+            centimorgans = self.genetic_map.at(self.records.positions[window.records])
+            n_haplotypes = self.n_panel_haplotypes + 2 * n_samples
+            params = sweeps.default_params(centimorgans, n_haplotypes, ne)
+            templates = np.zeros((len(centimorgans), 0), np.int8)
+            if self.matched is not None:
+                templates, doubt = _panel_templates(self.matched, window)
                 params = params._replace(mismatch=np.maximum(params.mismatch, doubt))
             if len(others):
-                rest = self.stored.read(np.arange(records.start, records.stop)).alleles[:, others]
-                rest = np.where(rest == ABSENT, rest[..., :1], rest).clip(0)
-                reference = np.hstack([reference, rest.reshape(n_sites, -1)])
-            return sweeps.phase_cohort(reference, calls, sets, params, seed)
+                templates = np.hstack([templates, self._haplotypes(others, window.records)])
+            found = sweeps.phase_cohort(templates, window.calls, window.sets, params, seed)
+            return PhasedCalls(*found)
 
         size = min(MAX_SITES, resources.memory() // (2 * site_bytes))
         return self._run(size, phaser, samples, rephase)
 
-    def by_fragments(self, min_frequency: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        def phaser(
-            records: slice, calls: np.ndarray, sets: np.ndarray
-        ) -> tuple[np.ndarray, np.ndarray]:
-            model = vmm.fit(calls, min_frequency).model
-            return np.asarray(vmm.phase(model, calls)), np.ones(sets.shape, np.float32)
+    def by_fragments(self, min_frequency: float) -> Iterator[PhasedCalls]:
+        """Phase every sample, with the variable-order Markov model."""
 
-        return self._run(_VMM_SITES, phaser, np.arange(len(self.stored.unphased)), True)
+        def phaser(window: WindowCalls) -> PhasedCalls:
+            model = vmm.fit(window.calls, min_frequency).model
+            haplotypes = np.array(vmm.phase(model, window.calls))
+            return PhasedCalls(haplotypes, np.ones(window.sets.shape, np.float32))
+
+        return self._run(_VMM_SITES, phaser, np.arange(self.call_store.n_samples), rephase=True)
+
+    def _haplotypes(self, samples: np.ndarray, records: slice) -> np.ndarray:
+        """The (sites, haplotypes) alleles of phased samples, with REF for a missing one."""
+        calls = self.call_store.read(np.arange(records.start, records.stop)).alleles[:, samples]
+        return np.where(calls == ABSENT, calls[..., :1], calls).clip(0).reshape(len(calls), -1)
 
     def _run(
         self, size: int, phaser: Phaser, samples: np.ndarray, rephase: bool
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    ) -> Iterator[PhasedCalls]:
+        verdicts = [] if self.matched is None else self.matched.verdicts
+
+        def with_exclusions(window: WindowCalls) -> PhasedCalls:
+            phased = phaser(window)
+            for exclusion in exclusions.find_exclusions(self.records, verdicts, window.records):
+                exclusions.separate(exclusion, window.calls, window.sets, *phased)
+            return phased
+
+        parts = phase_in_windows(
+            self.call_store, self.records.positions, size, with_exclusions, samples, rephase=rephase
+        )
         with progress(f"Phasing {self.records.contig}", "sites", len(self.records)) as bar:
-            for part in _windows(self.stored, len(self.records), size, phaser, samples, rephase):
-                bar.update(len(part[0]))
+            for part in parts:
+                bar.update(len(part.haplotypes))
                 yield part
 
 
-def ensure_phased(study: Study, shared: MatchedContig, seed: int = 0) -> None:
-    """Replace a contig's calls by phased ones, if any sample needs it. Missing alleles stay so."""
-    old = shared.stored
+def _panel_templates(matched: MatchedContig, window: WindowCalls) -> tuple[np.ndarray, np.ndarray]:
+    """The panel's (sites, haplotypes) alleles in a window, and each site's least mismatch rate.
+
+    Where the panel lacks a site it gets the targets' commoner allele, and is trusted less.
+    """
+    templates, known = _panel_at_records(matched, window.records)
+    frequency = (window.calls > 0).mean(axis=(0, 2))
+    templates[~known] = (frequency > 0.5)[~known, None]
+    return templates, np.where(known, 0, np.minimum(frequency, 1 - frequency) / 2)
+
+
+def _in_phased_order(calls: np.ndarray, haplotypes: np.ndarray) -> np.ndarray:
+    """(sites, samples, 2) calls in the order of their haplotypes. Missing alleles stay so."""
+    observed = calls.max(axis=2)
+    is_first, goes_first = calls[..., 0] == observed, haplotypes[..., 0] == observed
+    turns = (calls[..., 1] != ABSENT) & (is_first != goes_first)
+    return np.where(turns[..., None], calls[..., ::-1], calls)
+
+
+def ensure_phased(study: Study, matched: MatchedContig, seed: int = 0) -> None:
+    """Replace a contig's calls by phased ones, if any sample needs it."""
+    old = matched.call_store
     if not (samples := np.flatnonzero(old.unphased)).size:
         return
     log.info(
-        "Phasing %d of %d samples on contig %s first",
-        len(samples),
-        len(old.unphased),
-        shared.records.contig,
+        "Phasing %d of %d samples on contig %s first", len(samples), old.n_samples, matched.name
     )
-    new = study.stack.enter_context(contextlib.closing(CallStore(len(old.unphased))))
-    contig, done = ContigPhaser(shared.records, old, study.maps[shared.records.contig], shared), 0
-    for haplotypes, _ in contig.by_copying(samples, seed, None, False):
+    new = study.stack.enter_context(contextlib.closing(CallStore(old.n_samples)))
+    new.assessments, done = old.assessments, 0
+    for haplotypes, _ in ContigPhaser.of(study, matched).by_copying(samples, seed, None, False):
         alleles = old.read(np.arange(done, done + len(haplotypes))).alleles
-        calls = alleles[:, samples]
-        kept = calls.max(axis=2)
-        turns = (calls[..., 1] != ABSENT) & (
-            (calls[..., 0] == kept) != (haplotypes[..., 0] == kept)
-        )
-        alleles[:, samples] = np.where(turns[..., None], calls[..., ::-1], calls)
+        alleles[:, samples] = _in_phased_order(alleles[:, samples], haplotypes)
         new.append(Calls(alleles, np.ones(alleles.shape[:2], np.int32)))
         done += len(alleles)
-    shared.stored = new
+    matched.call_store = new

@@ -69,7 +69,7 @@ def own_templates(study: Study, matched: MatchedContig) -> list[range]:
     assert matched.contig is not None
     ends = np.cumsum(matched.contig.ploidy)
     own = dict(
-        zip(study.index.samples, map(range, ends - matched.contig.ploidy, ends), strict=True)
+        zip(matched.contig.samples, map(range, ends - matched.contig.ploidy, ends), strict=True)
     )
     return [own.get(name, range(0)) for name in study.target.samples]
 
@@ -114,7 +114,7 @@ def batches(
     diploid: bool = False,
 ) -> Iterator[Batch]:
     """Phased haplotypes, with a progress bar. If `diploid`, diploid samples come as genotypes."""
-    names, ploidy = study.target.samples, matched.stored.ploidy
+    names, ploidy = study.target.samples, matched.call_store.ploidy
     if not diploid:
         ensure_phased(study, matched)
     own = own_templates(study, matched)

@@ -4,7 +4,6 @@ import collections
 import contextlib
 import logging
 from collections.abc import Iterable
-from typing import Any
 
 from tqdm import tqdm
 
@@ -15,7 +14,7 @@ from hapjax.panel.sites import Sites
 log = logging.getLogger("hapjax")
 
 
-def progress(label: str, unit: str, total: int | None = None) -> Any:
+def progress(label: str, unit: str, total: int | None = None) -> tqdm:
     """A bar on standard error. It shows on a terminal, if the `hapjax` logger is at INFO."""
     hidden = None if log.isEnabledFor(logging.INFO) else True
     return tqdm(desc=label, unit=f" {unit}", total=total, disable=hidden, delay=1, leave=False)

@@ -11,7 +11,7 @@ from hapjax.imputation.window import CopyingModel
 from hapjax.io.maps import GeneticMap
 from hapjax.panel import blocks
 from hapjax.panel.sites import Sites
-from hapjax.study.opening import MatchedContig
+from hapjax.study.contigs import MatchedContig
 
 MAX_SITES = 1 << 17
 FLANK_CENTIMORGANS = 3.0
@@ -35,26 +35,39 @@ def budget() -> int:
 
 
 def spans(
-    shared: MatchedContig, genetic_map: GeneticMap, start: int, stop: int, memory: int
+    matched: MatchedContig, genetic_map: GeneticMap, start: int, stop: int, memory: int
 ) -> list[Span]:
     """Windows of equal load over a run of sites. They depend on memory, never on threads."""
     # A large panel takes a bit a site and haplotype, and four bytes at each typed site.
-    n, typed = 2 * len(shared.index.samples), np.isin(np.arange(start, stop), shared.typed)
-    typed_bytes = 5 * n + 100_000
+    n_haplotypes = 2 * len(matched.panel_contig.samples)
+    typed_bytes = 5 * n_haplotypes + 100_000
     resources.require(8 * FLANK_TYPED[0] * typed_bytes, "a window of this panel", memory)
-    load = np.maximum((2000 + n // 6 + typed * typed_bytes) / (memory / 4), 1 / MAX_SITES).cumsum()
-    shares = np.linspace(0, load[-1], math.ceil(load[-1] - 1e-6) + 1)[1:-1]
-    edges = start + np.unique([0, *np.searchsorted(load, shares), stop - start])
-    where, (least, most) = genetic_map.at(shared.typed_positions), FLANK_TYPED
-    most = min(most, memory // (8 * typed_bytes))
-    result = []
-    for low, high in itertools.pairwise(edges.tolist()):
-        first, last = np.searchsorted(shared.typed, [low, high])
-        before = np.searchsorted(where, where[min(first, len(where) - 1)] - FLANK_CENTIMORGANS)
-        after = np.searchsorted(where, where[max(last - 1, 0)] + FLANK_CENTIMORGANS)
-        before, after = np.clip([first - before, after - last], least, most)
-        result.append(Span(low, high, slice(max(first - before, 0), min(last + after, len(where)))))
-    return result
+    is_typed = np.isin(np.arange(start, stop), matched.typed)
+    site_bytes = 2000 + n_haplotypes // 6 + is_typed * typed_bytes
+    edges = start + _equal_shares(np.maximum(site_bytes / (memory / 4), 1 / MAX_SITES))
+    centimorgans = genetic_map.at(matched.typed_positions)
+    most_flank = min(FLANK_TYPED[1], memory // (8 * typed_bytes))
+    return [
+        Span(low, high, _with_flanks(centimorgans, matched.typed_run(low, high), most_flank))
+        for low, high in itertools.pairwise(edges.tolist())
+    ]
+
+
+def _equal_shares(loads: np.ndarray) -> np.ndarray:
+    """The edges of the fewest runs whose loads are equal, and at most 1."""
+    total = loads.cumsum()
+    shares = np.linspace(0, total[-1], math.ceil(total[-1] - 1e-6) + 1)[1:-1]
+    return np.unique([0, *np.searchsorted(total, shares), len(loads)])
+
+
+def _with_flanks(centimorgans: np.ndarray, run: slice, most: int) -> slice:
+    """A run of the typed sites, with those for `FLANK_CENTIMORGANS` on each side."""
+    n_typed = len(centimorgans)
+    left = centimorgans[min(run.start, n_typed - 1)] - FLANK_CENTIMORGANS
+    right = centimorgans[max(run.stop - 1, 0)] + FLANK_CENTIMORGANS
+    first, last = np.searchsorted(centimorgans, [left, right])
+    before, after = np.clip([run.start - first, last - run.stop], FLANK_TYPED[0], most)
+    return slice(max(run.start - before, 0), min(run.stop + after, n_typed))
 
 
 class WindowModel(NamedTuple):
@@ -70,16 +83,16 @@ class WindowModel(NamedTuple):
 
 
 def load(
-    shared: MatchedContig, genetic_map: GeneticMap, span: Span, kind: type[CopyingModel]
+    matched: MatchedContig, genetic_map: GeneticMap, span: Span, kind: type[CopyingModel]
 ) -> WindowModel:
     """The flanks hold only their typed sites."""
-    first, last = np.searchsorted(shared.typed, [span.start, span.stop])
-    left, right = slice(span.typed.start, first), slice(last, span.typed.stop)
-    core = shared.panel(span.start, span.stop)
-    before, after = ([shared.typed_panel(x)] if x.start < x.stop else [] for x in (left, right))
+    own = matched.typed_run(span.start, span.stop)
+    left, right = slice(span.typed.start, own.start), slice(own.stop, span.typed.stop)
+    core = matched.panel(span.start, span.stop)
+    before, after = ([matched.typed_panel(x)] if x.start < x.stop else [] for x in (left, right))
     parts, offset = [*before, core, *after], left.stop - left.start
     end = offset + core.n_sites
-    inside = shared.typed[first:last] - span.start + offset
+    inside = matched.typed[own] - span.start + offset
     window = kind(
         blocks.concatenate([part.blocks for part in parts]),
         np.concatenate([part.n_alleles for part in parts]),

@@ -8,7 +8,7 @@ import numpy as np
 from hapjax import metrics, plot
 from hapjax.core.alleles import ABSENT, MISSING
 from hapjax.core.errors import InputError
-from hapjax.io import figures, genotypes, output, writer
+from hapjax.io import figures, genotypes, headers, output
 from hapjax.io.selection import Samples, choose_samples, listed, parse_region
 from hapjax.io.streams import PathLike, Source
 from hapjax.io.variants import Chunk, VariantFile, describe
@@ -51,7 +51,7 @@ def _panel_frequencies(ref: PathLike, truths: list[Sites]) -> list[dict[tuple[in
 class _Comparison:
     def __init__(self, file: VariantFile, order: np.ndarray) -> None:
         self.file, self.order = file, order
-        self.marks_imputed = (b"INFO", b"IMP") in map(writer.defined, file.header)
+        self.marks_imputed = (b"INFO", b"IMP") in map(headers.defined, file.header)
         self.dosages, self.agree, self.calls, self.heterozygous = metrics.DosageSums(), 0, 0, 0
         self.phased: list[np.ndarray] = []
 

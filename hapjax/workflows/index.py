@@ -1,36 +1,38 @@
 """Prepare a panel once, as an index."""
 
-from pathlib import Path
-
 from hapjax.core.errors import InputError
 from hapjax.io import output
-from hapjax.io.index import add_pbwts
-from hapjax.io.selection import Samples, parse_region
-from hapjax.io.streams import PathLike, Source
-from hapjax.study.panels import Selection, build_index
-from hapjax.study.report import Account
+from hapjax.io.index_writer import add_pbwts
+from hapjax.io.selection import Regions, Samples, sample_files
+from hapjax.io.streams import PathLike
+from hapjax.study.panel_files import PanelPaths, build_index, panel_paths
+from hapjax.study.panel_rows import Selection
+from hapjax.study.report import Account, log
 
 
 def write_index(
-    path: PathLike,
+    path: PanelPaths,
     out: PathLike,
     *,
-    region: str | None = None,
+    region: Regions = None,
     samples: Samples = None,
     drop_incomplete: bool = False,
     pbwt: bool = False,
     report: PathLike | None = None,
 ) -> None:
-    """Stream a panel file into the index `out`. Options are those of `read_panel`.
+    """Stream a panel's file, or files, into the index `out`. Options are those of `read_panel`.
 
     With `pbwt`, it also keeps each contig's PBWT. `report` names a table of the dropped sites.
     """
     if output.is_stdout(out):
         raise InputError("an index cannot go to standard output; name a file")
-    output.check_paths([out, report], [path, samples if isinstance(samples, str | Path) else None])
-    selection = Selection(parse_region(region), samples, drop_incomplete)
-    with Account(report) as account, Source(path) as source, output.aside(out) as partial:
-        account.counts["panel", "indexed", ""] = build_index(source, partial, selection, account)
-        if pbwt:
-            add_pbwts(partial)
+    output.check_paths([out, report], [*panel_paths(path), *sample_files(samples)])
+    selection = Selection(region, samples, drop_incomplete)
+    with Account(report) as account, output.aside(out) as partial:
+        account.counts["panel", "indexed", ""] = build_index(path, partial, selection, account)
+        try:
+            if pbwt:
+                add_pbwts(partial)
+        except InputError as error:
+            log.warning("%s is written, but not every PBWT is in it: %s", out, error)
     account.show()

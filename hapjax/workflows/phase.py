@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -10,47 +10,103 @@ from hapjax.core import checks
 from hapjax.core.alleles import ABSENT, MISSING
 from hapjax.core.errors import InputError
 from hapjax.io import bgzf, rewriting, writer
-from hapjax.io.selection import parse_region
+from hapjax.io.genotypes import UNNAMED_SET
+from hapjax.io.rewriting import Edit, Rewriter
 from hapjax.io.streams import PathLike, Source
 from hapjax.io.variants import Chunk, VariantFile
+from hapjax.study import evidence
+from hapjax.study.genetic_maps import Maps
 from hapjax.study.inputs import Inputs
-from hapjax.study.opening import Maps, open_study
+from hapjax.study.opening import open_study
+from hapjax.study.phase_windows import PhasedCalls
 from hapjax.study.phasing import ContigPhaser
-from hapjax.study.report import Account
+from hapjax.study.report import Account, log
 from hapjax.study.targets import haploid_calls, read_targets
 
+_NO_QUALITY = -1
 
-def _lines(
-    file: VariantFile,
-    rewriter: rewriting.Rewriter,
-    chunk: Chunk,
-    new: np.ndarray,
-    qualities: np.ndarray | None,
-) -> Iterator[bytes]:
-    kept = None if len(file.columns) == len(file.all_samples) else file.columns.tolist()
-    old = chunk.alleles
-    heterozygous = (new[..., 0] != new[..., 1]) & (new[..., 1] != ABSENT)
-    scored = heterozygous & (old.min(axis=2) >= 0) & (qualities is not None)
-    changes = heterozygous | (old == MISSING).any(axis=2) | (file.phase_sets(chunk) > 1)
-    for i, record in enumerate(chunk.records):
-        who = np.flatnonzero(changes[i])
-        scores = (
-            np.where(scored[i, who], qualities[i, who], -1)
-            if qualities is not None
-            else 0 * who - 1
-        )
-        edits = [
-            rewriting.Edit(
-                column,
-                b"%d" % a if b == ABSENT else b"%d|%d" % (a, b),
-                b".",
-                b"." if q < 0 else b"%d" % q,
-            )
-            for column, (a, b), q in zip(
-                file.columns[who].tolist(), new[i, who].tolist(), scores.tolist(), strict=True
-            )
-        ]
-        yield rewriter.line(record, edits, kept, bars=True)
+OpenTargets = tuple[VariantFile, list[ContigPhaser]]
+
+
+@contextlib.contextmanager
+def _open_with_panel(inputs: Inputs) -> Iterator[OpenTargets]:
+    with open_study(inputs, keeps=lambda verdict: True) as study:
+        evidence.warn_of_targets_in_panel(study.target.samples, study.typed_contigs)
+        yield study.target, [ContigPhaser.of(study, matched) for matched in study.contigs]
+
+
+@contextlib.contextmanager
+def _open_alone(inputs: Inputs, uses_map: bool) -> Iterator[OpenTargets]:
+    with contextlib.ExitStack() as stack:
+        account, maps = stack.enter_context(Account(inputs.report)), Maps(inputs.map)
+        file = VariantFile(stack.enter_context(Source(inputs.target)), inputs.samples)
+        targets = read_targets(file, inputs.region, stack)
+        called = {sites.contig: store.called for sites, store in targets}
+        evidence.require_calls(file, called, "any site")
+        if uses_map:
+            haploid = [sites.contig for sites, store in targets if not store.has_diploid_calls]
+            maps.load(list(called), haploid=haploid)
+        for sites, _ in targets:
+            maps.warn_if_beside(sites)
+            account.add("cohort", "phased", "", sites, range(len(sites)))
+        yield file, [ContigPhaser(sites, store, maps[sites.contig]) for sites, store in targets]
+    account.show()
+
+
+def _by_chunk(
+    chunks: Iterable[Chunk], parts: Iterator[PhasedCalls]
+) -> Iterator[tuple[Chunk, PhasedCalls]]:
+    """Each chunk of records with its share of the phased parts, which are cut in other places."""
+    haplotypes, confidence = next(parts)
+    for chunk in chunks:
+        while len(haplotypes) < (n_sites := len(chunk.sites)):
+            more = next(parts)
+            haplotypes = np.concatenate([haplotypes, more.haplotypes])
+            confidence = np.concatenate([confidence, more.confidence])
+        yield chunk, PhasedCalls(haplotypes[:n_sites], confidence[:n_sites])
+        haplotypes, confidence = haplotypes[n_sites:], confidence[n_sites:]
+
+
+def _new_calls(chunk: Chunk, haplotypes: np.ndarray, ploidy: np.ndarray) -> np.ndarray:
+    """With each call's own ploidy. An allele that its record does not name stays missing."""
+    n_alleles = np.array([len(alleles) for alleles in chunk.sites.alleles])
+    calls = np.where(haplotypes < n_alleles[:, None, None], haplotypes, MISSING)
+    calls[haploid_calls(chunk.alleles, ploidy), 1] = ABSENT
+    return calls
+
+
+def _edit(column: int, call: list[int], quality: int) -> Edit:
+    genotype = b"%d" % call[0] if call[1] == ABSENT else b"%d|%d" % tuple(call)
+    score = b"." if quality == _NO_QUALITY else b"%d" % quality
+    return Edit(column, genotype.replace(b"%d" % MISSING, b"."), quality=score)
+
+
+class _PhasedText:
+    """Turns chunks of a file's records into BGZF text."""
+
+    def __init__(self, file: VariantFile, has_qualities: bool) -> None:
+        self._file, self._has_qualities = file, has_qualities
+        self._kept = None if file.samples == file.all_samples else file.columns.tolist()
+        self.rewriter = Rewriter(file.header, [b"PQ"] if has_qualities else [])
+
+    def unchanged(self, chunk: Chunk) -> bytes:
+        lines = (self.rewriter.line(record, [], self._kept) for record in chunk.records)
+        return bgzf.compress(b"".join(lines))
+
+    def phased(self, chunk: Chunk, phased: PhasedCalls, ploidy: np.ndarray) -> bytes:
+        old, new = chunk.alleles, _new_calls(chunk, phased.haplotypes, ploidy)
+        heterozygous = (new[..., 0] != new[..., 1]) & (new[..., 1] != ABSENT)
+        is_scored = heterozygous & (old.min(axis=2) >= 0) & self._has_qualities
+        qualities = np.where(is_scored, rewriting.phred(phased.confidence), _NO_QUALITY)
+        had_a_set = self._file.phase_sets(chunk) > UNNAMED_SET
+        changes = heterozygous | (old == MISSING).any(axis=2) | had_a_set
+        lines = []
+        for site, record in enumerate(chunk.records):
+            who = np.flatnonzero(changes[site])
+            values = self._file.columns[who], new[site, who], qualities[site, who]
+            edits = list(map(_edit, *(array.tolist() for array in values)))
+            lines.append(self.rewriter.line(record, edits, self._kept, bars=True))
+        return bgzf.compress(b"".join(lines))
 
 
 def phase_files(
@@ -65,61 +121,29 @@ def phase_files(
 ) -> None:
     """Write the target's records with one phase along each contig, and missing calls filled."""
     checks.choice("method", method, ("auto", "ls", "vmm"))
-    if method == "vmm" and inputs.ref is not None:
+    copies, has_panel = method != "vmm", inputs.ref is not None
+    if has_panel and not copies:
         raise InputError(
             "--method vmm phases a cohort by itself; leave out --ref, or use --method ls"
         )
     inputs.check_outputs(out)
-    region = parse_region(inputs.region)
-    with contextlib.ExitStack() as stack:
-        if inputs.ref is None:
-            maps = Maps(inputs.map)
-            file = VariantFile(stack.enter_context(Source(inputs.target)), inputs.samples)
-            targets = read_targets(file, region, stack)
-            if method != "vmm":
-                maps.load([sites.contig for sites, _ in targets])
-            contigs = [
-                ContigPhaser(sites, stored, maps[sites.contig], None) for sites, stored in targets
-            ]
-            account = stack.enter_context(Account(inputs.report))
-            stack.push(lambda failure, *_: None if failure else account.show())
-            for sites, _ in targets:
-                account.add("cohort", "phased", "", sites, range(len(sites)))
-        else:
-            study = stack.enter_context(open_study(inputs))
-            file = study.target
-            contigs = [
-                ContigPhaser(x.records, x.stored, study.maps[x.records.contig], x)
-                for x in study.contigs
-            ]
-        rewriter = rewriting.Rewriter(file.header, [] if method == "vmm" else [b"PQ"])
-        result = stack.enter_context(writer.VariantWriter(out))
-        chunks = itertools.groupby(file.chunks(region), lambda chunk: chunk.sites.contig)
-        for contig, (_, group) in zip(contigs, chunks, strict=True):
-            everyone = np.arange(len(file.samples))
-            parts = (
-                contig.by_fragments(min_frequency)
-                if method == "vmm"
-                else contig.by_copying(everyone, seed, ne, rephase)
-            )
-            haplotypes, confidence = (
-                np.zeros((0, len(everyone), 2), np.int8),
-                np.zeros((0, len(everyone))),
-            )
-            ploidy = contig.stored.ploidy
+    opened = _open_with_panel(inputs) if has_panel else _open_alone(inputs, uses_map=copies)
+    with opened as (file, contigs), writer.VariantWriter(out) as result:
+        text, everyone = _PhasedText(file, has_qualities=copies), np.arange(len(file.samples))
+
+        def blocks(contig: ContigPhaser, chunks: Iterable[Chunk]) -> Iterator[bytes]:
+            if has_panel and not contig.has_templates:
+                log.warning("contig %s is written as it came", contig.records.contig)
+                return map(text.unchanged, chunks)
+            if copies:
+                parts = contig.by_copying(everyone, seed, ne, rephase)
+            else:
+                parts = contig.by_fragments(min_frequency)
+            ploidy = contig.call_store.ploidy
+            return (text.phased(*pair, ploidy) for pair in _by_chunk(chunks, parts))
+
+        by_contig = itertools.groupby(file.chunks(inputs.region), lambda chunk: chunk.sites.contig)
+        for contig, (_, chunks) in zip(contigs, by_contig, strict=True):
             with result.part() as stream:
-                for chunk in group:
-                    while len(haplotypes) < (n := len(chunk.sites)):
-                        more = next(parts)
-                        haplotypes, confidence = (
-                            np.concatenate([haplotypes, more[0]]),
-                            np.concatenate([confidence, more[1]]),
-                        )
-                    new = haplotypes[:n].copy()
-                    new[haploid_calls(chunk.alleles, ploidy), 1] = ABSENT
-                    qualities = None if method == "vmm" else rewriting.phred(confidence[:n])
-                    stream.write(
-                        bgzf.compress(b"".join(_lines(file, rewriter, chunk, new, qualities)))
-                    )
-                    haplotypes, confidence = haplotypes[n:], confidence[n:]
-        result.finish(rewriter.header(file.samples), rewriter.last_position)
+                stream.writelines(blocks(contig, chunks))
+        result.finish(text.rewriter.header(file.samples), text.rewriter.last_position)

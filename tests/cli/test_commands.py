@@ -122,7 +122,7 @@ def test_impute_is_accurate_indexed_and_the_same_at_any_thread_count(large):
 
 
 def test_windows_join_and_a_cut_off_run_resumes(large, monkeypatch):
-    from hapjax.workflows.impute import records
+    from hapjax.workflows.impute.records import WindowRecords
 
     run("impute", *FILES, "-o", "whole.vcf", "--save-params", "p.json")
     monkeypatch.setattr("hapjax.study.windows.MAX_SITES", 300)
@@ -133,15 +133,15 @@ def test_windows_join_and_a_cut_off_run_resumes(large, monkeypatch):
         for name in ("whole", "windows")
     )
     np.testing.assert_allclose(parts, whole, atol=0.05)
-    write, written = records.write, []
+    write, written = WindowRecords.write, []
 
-    def interrupted(*values, **options):
-        written.append(values[3])
+    def interrupted(window, *values):
+        written.append(window._positions[0])
         if len(written) == 2:
             raise KeyboardInterrupt
-        write(*values, **options)
+        write(window, *values)
 
-    monkeypatch.setattr(records, "write", interrupted)
+    monkeypatch.setattr(WindowRecords, "write", interrupted)
     run(*arguments, "resumed.vcf", ok=False)
     assert not Path("resumed.vcf").exists()
     assert "Resuming" in run(*arguments, "resumed.vcf").stderr

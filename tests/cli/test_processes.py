@@ -62,8 +62,8 @@ def test_a_full_disk_leaves_the_older_output(study):
 
 STALL = """
 import pathlib, time
-from hapjax.study import panels
-panels.nest = lambda *_: (pathlib.Path("stalled").touch(), time.sleep(60))
+from hapjax.study import panel_rows
+panel_rows.nest = lambda *_: (pathlib.Path("stalled").touch(), time.sleep(60))
 """
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from hapjax.io import bgzf
+from hapjax.io.headers import header_text
 from hapjax.io.streams import BGZF_EOF
-from hapjax.io.writer import header_text
 from tests import files
 from tests.files import Vcf, parse, refusal, run
 

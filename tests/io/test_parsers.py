@@ -209,9 +209,9 @@ def test_bcf_text_need_not_be_utf8(tmp_path):
 @pytest.mark.parametrize(
     ("limit", "fault"),
     [
-        ("records.MAX_LINE_BYTES", "a line over 2 bytes"),
+        ("vcf_text.MAX_LINE_BYTES", "a line over 2 bytes"),
         ("records.MAX_POSITION", "is past 2"),
-        ("variants.MAX_SAMPLES", "more than 2 samples"),
+        ("records.MAX_SAMPLES", "more than 2 samples"),
         ("streams.MAX_TEXT_BYTES", "more than 2 bytes"),
     ],
 )

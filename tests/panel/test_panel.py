@@ -67,7 +67,7 @@ def test_bad_arguments_are_named(arguments):
 
 
 def test_an_index_loads_by_region_and_sample(tmp_path, monkeypatch):
-    monkeypatch.setattr("hapjax.study.panels.PIECE_SITES", 25)
+    monkeypatch.setattr("hapjax.study.panel_rows.PIECE_SITES", 25)
     monkeypatch.setattr("hapjax.io.variants._CHUNK_RECORDS", 10)
     vcf = study(n_panel=100)[0]
     hj.write_index(vcf.write(tmp_path / "vcf"), tmp_path / "index")
@@ -105,7 +105,7 @@ def test_a_damaged_or_newer_index_is_refused(tmp_path):
         path.write_bytes(damaged)
         with pytest.raises(hj.InputError, match="damaged"):
             hj.read_panel(path)
-    newer = json.dumps({**json.loads(members["manifest.json"]), "version": 2})
+    newer = json.dumps({**json.loads(members["manifest.json"]), "version": 3})
     huge = members["0/0/positions.npy"].replace(b"(120,), }" + b" " * 9, b"(120000000000,), }")
     for change, fault in (
         ({"manifest.json": newer}, "newer"),
