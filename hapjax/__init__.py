@@ -13,6 +13,7 @@ from hapjax.core.version import VERSION
 
 if TYPE_CHECKING:
     from hapjax import ls, mpsc, probhap, surface, vmm
+    from hapjax.core.likelihoods import Likelihoods
     from hapjax.imputation.arrays import impute
     from hapjax.panel.core import Panel
     from hapjax.panel.pbwt import PBWT
@@ -28,6 +29,7 @@ __all__ = [
     "PBWT",
     "Fragments",
     "InputError",
+    "Likelihoods",
     "Panel",
     "impute",
     "impute_files",
@@ -44,6 +46,7 @@ __all__ = [
 
 _HOMES = {
     "Fragments": "probhap.fragments",
+    "Likelihoods": "core.likelihoods",
     "PBWT": "panel.pbwt",
     "Panel": "panel.core",
     "impute": "imputation.arrays",

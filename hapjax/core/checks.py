@@ -10,7 +10,7 @@ from hapjax.core.alleles import MAX_ALLELES, MISSING
 from hapjax.core.errors import InputError
 
 
-def array(name: str, value: Any) -> Any:
+def array(name: str, value: object) -> Any:
     """A tracer as it is, and anything else as a NumPy array."""
     if isinstance(value, jax.core.Tracer):
         return value
@@ -36,27 +36,27 @@ def unmasked(value: object) -> object:
     return value
 
 
-def concrete(*values: Any) -> bool:
+def concrete(*values: object) -> bool:
     return not any(isinstance(value, jax.core.Tracer) for value in values)
 
 
-def instance(name: str, value: Any, kind: type) -> None:
+def instance(name: str, value: object, kind: type) -> None:
     if not isinstance(value, kind):
         raise InputError(f"{name} must be a {kind.__name__}, not {type(value).__name__}")
 
 
-def choice(name: str, value: Any, options: tuple[str, ...]) -> None:
+def choice(name: str, value: object, options: tuple[str, ...]) -> None:
     if value not in options:
         raise InputError(f"{name} must be one of {', '.join(options)}, not {value!r}")
 
 
-def count(name: str, value: Any, least: int = 1) -> int:
+def count(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise InputError(f"{name} must be an integer of at least {least}, not {value!r}")
     return int(value)
 
 
-def alleles(name: str, value: Any, n_alleles: Any, ploidy: int = 1) -> Any:
+def alleles(name: str, value: object, n_alleles: np.ndarray | jax.Array, ploidy: int = 1) -> Any:
     """Haplotypes (..., sites) or genotypes (..., sites, 2), as int8."""
     values = array(name, unmasked(value))
     n_sites = n_alleles.shape[0]
@@ -82,7 +82,7 @@ def alleles(name: str, value: Any, n_alleles: Any, ploidy: int = 1) -> Any:
     return values.astype(np.int8, copy=False)
 
 
-def exclusions(value: Any, shape: tuple[int, ...], n_haplotypes: int) -> Any:
+def exclusions(value: object, shape: tuple[int, ...], n_haplotypes: int) -> Any:
     """The templates that each query may not copy, as (*shape, k) int32; k is 0 for None."""
     if value is None:
         return np.zeros((*shape, 0), np.int32)
@@ -104,14 +104,14 @@ def exclusions(value: Any, shape: tuple[int, ...], n_haplotypes: int) -> Any:
     return values.astype(np.int32)
 
 
-def centimorgans(value: Any, n_sites: int) -> np.ndarray:
+def centimorgans(value: object, n_sites: int) -> np.ndarray:
     where = array("centimorgans", value).astype(float)
     if where.shape != (n_sites,) or not np.isfinite(where).all() or (np.diff(where) < 0).any():
         raise InputError(f"centimorgans must be {n_sites} finite values that do not decrease")
     return where
 
 
-def site_mask(name: str, value: Any, n_sites: int, default: slice) -> np.ndarray:
+def site_mask(name: str, value: object, n_sites: int, default: slice) -> np.ndarray:
     """A mask of sites, from a mask or from indices."""
     mask = np.zeros(n_sites, bool)
     try:

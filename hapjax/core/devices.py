@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 _WHOLE, _SPLIT = PartitionSpec(), PartitionSpec("queries")
 
@@ -22,16 +23,16 @@ def _mesh() -> Mesh:
 
 
 @functools.cache
-def _sharded(kernel: Callable[..., Any]) -> Callable[..., Any]:
+def _sharded(kernel: Callable[..., PyTree]) -> Callable[..., PyTree]:
     mapped = jax.shard_map(
         kernel, mesh=_mesh(), in_specs=(_WHOLE, _SPLIT), out_specs=_SPLIT, check_vma=False
     )
     return jax.jit(mapped, out_shardings=NamedSharding(_mesh(), _WHOLE))
 
 
-def _placed(tree: Any, spec: PartitionSpec) -> Any:
-    def place(x: Any) -> Any:
-        x = np.asarray(x)
+def _placed(tree: PyTree, spec: PartitionSpec) -> PyTree:
+    def place(leaf: ArrayLike) -> jax.Array:
+        x = np.asarray(leaf)
         return jax.make_array_from_callback(
             x.shape, NamedSharding(_mesh(), spec), lambda index: x[index]
         )
@@ -39,11 +40,11 @@ def _placed(tree: Any, spec: PartitionSpec) -> Any:
     return jax.tree.map(place, tree)
 
 
-def spread(kernel: Callable[..., Any], shared: Any) -> Callable[[Any], Any]:
+def spread(kernel: Callable[..., PyTree], shared: PyTree) -> Callable[[PyTree], PyTree]:
     """A function of one tile a device. Every process calls it alike, and gets all results."""
     shared = _placed(shared, _WHOLE)
 
-    def run(tiles: Any) -> Any:
+    def run(tiles: PyTree) -> PyTree:
         results = _sharded(kernel)(shared, _placed(tiles, _SPLIT))
         return jax.tree.map(lambda x: x.addressable_data(0), results)
 

@@ -6,23 +6,28 @@ one small matrix product an interval turns them into the probability of each ALT
 """
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, Float32, Int8, Int32, Integer, UInt32
 
-from hapjax.core import tiles
+from hapjax.core import schedules, tiles
 from hapjax.core.semirings import SUM
 from hapjax.imputation.window import CopyingModel, padded, padded_size, site_rates
-from hapjax.ls import smoothing
+from hapjax.ls import factors, replay, smoothing
 from hapjax.ls.params import MIN_CENTIMORGANS
-from hapjax.ls.sparse import Chain
-from hapjax.ls.weights import Weights, allowed
+from hapjax.ls.replay import ForwardPass
+from hapjax.ls.smoothing import Crossing
+from hapjax.ls.steps import Steps
 from hapjax.panel.blocks import Blocks
+from hapjax.panel.layouts import EvenBlocks, Layout
 
 _ROWS_AN_INTERVAL = 32
 _ANCHORS_A_LEAF = 32
+_ANCHORS_AN_EVEN_BLOCK = 8
 
 
 class AnchorTables(NamedTuple):
@@ -38,13 +43,24 @@ class AnchorTables(NamedTuple):
         blend: (rows,), how far along its interval each row lies.
     """
 
-    anchors: Blocks
-    typed: np.ndarray
-    morgans: np.ndarray
-    wrong_alleles: np.ndarray
-    stops: np.ndarray
-    carriers: np.ndarray
-    blend: np.ndarray
+    anchors: Layout
+    typed: Int32[np.ndarray, " anchors"]
+    morgans: Float32[np.ndarray, " anchors"]
+    wrong_alleles: Float32[np.ndarray, " anchors"]
+    stops: Int32[np.ndarray, " anchors"]
+    carriers: Bool[np.ndarray, "rows classes"]
+    blend: Float32[np.ndarray, " rows"]
+
+
+def _evenly(blocks: Blocks) -> tuple[EvenBlocks, Integer[np.ndarray, " places"]]:
+    """Cut each leaf into equal blocks, filled up by repeating its last site; and each one's site."""
+    length, (firsts, stops) = _ANCHORS_AN_EVEN_BLOCK, (blocks.bounds[0][:-1], blocks.bounds[0][1:])
+    leaf = np.repeat(np.arange(len(firsts)), -(-(stops - firsts) // length))
+    leaf = np.pad(leaf, (0, padded_size(len(leaf)) - len(leaf)), "edge")
+    starts = firsts[leaf] + length * (np.arange(len(leaf)) - np.searchsorted(leaf, leaf))
+    sites = np.minimum(starts[:, None] + np.arange(length), stops[leaf, None] - 1).ravel()
+    alleles = np.pad(blocks.alleles[sites], [(0, 0), (0, -blocks.width(0) % 16)])
+    return EvenBlocks(alleles, np.stack([blocks.leaf_labels(i) for i in leaf])), sites
 
 
 class ExactModel(CopyingModel):
@@ -65,58 +81,80 @@ class ExactModel(CopyingModel):
                 site = int(first_row.searchsorted(first_row[site] + span, side="right")) - 1
         return np.array(anchors)
 
+    def _tree(self) -> Blocks:
+        """With few sites typed, or on a GPU, wider and fewer leaves are the cheaper."""
+        blocks = self.blocks
+        is_wide = schedules.on_gpu() or 4 * len(self.typed) < blocks.n_sites
+        return blocks.merged() if blocks.depth > 1 and is_wide else blocks
+
+    def _blend(self, anchors: np.ndarray, gaps: np.ndarray) -> Float[np.ndarray, " rows"]:
+        where, at = self.centimorgans, np.searchsorted(anchors, self.site, side="right") - 1
+        return (where[self.site] - where[anchors[at]]) / np.append(gaps, 1)[at]
+
     @functools.cached_property
-    def kernel(self) -> tuple[tuple[Any, ...], Any, int]:
-        blocks, typed, where = self.blocks, self.typed, self.centimorgans
+    def kernel(self) -> tuple[tuple[Hashable, ...], AnchorTables, int]:
+        tree, typed = self._tree(), self.typed
         span = _ROWS_AN_INTERVAL * -(-int(self.n_alleles.max() - 1) // _ROWS_AN_INTERVAL)
-        # With few sites typed, wider and fewer leaves are the cheaper.
-        tree = blocks.merged() if blocks.depth > 1 and 4 * len(typed) < blocks.n_sites else blocks
         anchors = self._anchors(tree.bounds[0], span)
-        at = np.searchsorted(anchors, self.site, side="right") - 1
-        gaps = np.maximum(np.diff(where[anchors]), MIN_CENTIMORGANS)
-        along = (where[self.site] - where[anchors[at]]) / np.append(gaps, 1)[at]
+        gaps = np.maximum(np.diff(self.centimorgans[anchors]), MIN_CENTIMORGANS)
         columns = np.where(np.isin(anchors, typed), np.searchsorted(typed, anchors), len(typed))
-        reduced = tree.take(anchors).padded(padded_size)
+        reduced, layout = tree.take(anchors), tree.take(anchors).padded(padded_size)
         longest = max(tiles.bucket(int(np.diff(reduced.bounds[0]).max())), _ANCHORS_A_LEAF)
-        carriers = tree.alleles[self.site] == self.allele[:, None]
+        order: np.ndarray = np.arange(len(anchors))
+        if schedules.on_gpu():
+            layout, order = _evenly(reduced)  # type: ignore[assignment]
+        # An anchor that only fills a block up is untyped, and at no distance from the one before.
+        repeats = np.diff(order, prepend=-1) == 0
         rows = span, padded_size(self.n_rows) - self.n_rows
-        plan = AnchorTables(
-            reduced,
-            padded(columns, np.int32),
-            padded(np.append(MIN_CENTIMORGANS, gaps) / 100, np.float32),
-            padded(self.n_alleles[anchors] - 1, np.float32),
-            padded(np.append(self.first_row[anchors[1:]], self.n_rows), np.int32),
-            np.pad(carriers, [rows, (0, reduced.width(0) - carriers.shape[1])]),
-            np.pad(along.astype(np.float32), rows),
+        carriers = tree.alleles[self.site] == self.allele[:, None]
+        tables = AnchorTables(
+            layout,
+            padded(np.where(repeats, len(typed), columns[order]), np.int32),
+            padded(
+                np.where(repeats, 0, np.append(MIN_CENTIMORGANS, gaps)[order] / 100), np.float32
+            ),
+            padded(self.n_alleles[anchors][order] - 1, np.float32),
+            padded(np.append(self.first_row[anchors[1:]], self.n_rows)[order], np.int32),
+            np.pad(carriers, [rows, (0, layout.width(0) - carriers.shape[1])]),
+            np.pad(self._blend(anchors, gaps).astype(np.float32), rows),
         )
-        needed = smoothing.working_bytes(reduced) + 8 * longest * reduced.width(0)
-        return (_probabilities, span, longest), plan, needed
+        needed = replay.working_bytes(layout) + 8 * longest * layout.width(0)
+        return (_probabilities, span, longest), tables, needed
+
+
+def _steps(tables: AnchorTables, queries: Array, rates: Array) -> Steps:
+    n = tables.anchors.n_haplotypes
+    switch, mismatch = site_rates(rates, tables.morgans, tables.wrong_alleles, n)
+    match = 1 - tables.wrong_alleles[:, None].astype(mismatch.dtype) * mismatch
+    observed = queries.T[tables.typed][:, None]
+    return Steps(1 - switch, switch / n, jnp.stack([match, mismatch], axis=1), observed)
 
 
 def _probabilities(
     span: int,
     leaf_anchors: int,
-    plan: AnchorTables,
-    queries: Array,
-    exclude: Array,
-    rates: Array,
-    _: Array,
-) -> Array:
-    n = plan.anchors.n_haplotypes
-    switch, mismatch = site_rates(rates, plan.morgans, plan.wrong_alleles, n)
-    match = 1 - plan.wrong_alleles[:, None].astype(mismatch.dtype) * mismatch
-    weights = Weights(1 - switch, switch / n, match, mismatch)
-    chain = Chain(SUM, plan.anchors, weights, queries.T[plan.typed])
+    tables: AnchorTables,
+    queries: Int8[Array, "lanes typed"],
+    exclude: Int32[Array, "lanes excluded"],
+    rates: Float32[Array, "lanes 2"],
+    _: UInt32[Array, " lanes"],
+) -> Float[Array, "rows lanes"]:
+    blocks, lanes = tables.anchors, len(queries)
+    mask = factors.allowed(exclude, blocks.n_haplotypes)
+    size = SUM.full((blocks.n_haplotypes, 1), 1) if mask is None else SUM.indicator(mask)
+    steps = _steps(tables, queries, rates)
+    forward = ForwardPass.run(SUM, blocks, steps, size, (len(blocks.alleles), lanes))
 
-    def visit(anchor: Array, stayed: Array, jumped: Array, carry: Any) -> Any:
+    def interpolate(carry: tuple[Array, Array], at: Crossing) -> tuple[tuple[Array, Array], None]:
         following, result = carry
-        here, stop = stayed + jumped, plan.stops[anchor]
+        here, stop = at.emission * at.arriving(SUM), tables.stops[at.site.number]
         # The rows end at the next anchor. Those before this anchor are written again later.
-        carriers = lax.dynamic_slice_in_dim(plan.carriers, stop, span).astype(here.dtype)
-        blend = lax.dynamic_slice_in_dim(plan.blend, stop, span)[:, None].astype(here.dtype)
+        carriers = lax.dynamic_slice_in_dim(tables.carriers, stop, span).astype(here.dtype)
+        blend = lax.dynamic_slice_in_dim(tables.blend, stop, span)[:, None].astype(here.dtype)
         left, right = (jnp.dot(carriers, x, precision="highest") for x in (here, following))
         values = left + blend * (right - left)
-        return here, lax.dynamic_update_slice_in_dim(result, values, stop, 0)
+        return (here, lax.dynamic_update_slice_in_dim(result, values, stop, 0)), None
 
-    start = [SUM.full((rows, len(queries)), 0) for rows in (plan.anchors.width(0), len(plan.blend))]
-    return smoothing.smooth(chain, allowed(exclude, n), visit, tuple(start), leaf_anchors)[1][span:]
+    start = tuple(SUM.full((rows, lanes), 0) for rows in (blocks.width(0), len(tables.blend)))
+    found = smoothing.smooth(forward, interpolate, start, None, leaf_sites=leaf_anchors)[0]
+    return found[1][span:]

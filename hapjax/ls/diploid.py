@@ -2,26 +2,30 @@
 
 A heterozygote's probability sums its two orders. A half-missing call is one allele observed from
 either path, each with probability 1/2. Arguments are those of the haploid functions, with
-(..., sites, 2) genotypes for queries.
+(..., sites, 2) genotypes, or the `Likelihoods` of genotypes, for queries.
 """
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float, Int32, Integer
 
-from hapjax.core import checks
-from hapjax.ls import pairs
-from hapjax.ls import problem as kernels
+from hapjax.core.likelihoods import Likelihoods
+from hapjax.ls import likelihood, paths, posteriors
+from hapjax.ls.haploid import Excluded, Weights
 from hapjax.ls.params import Params
-from hapjax.ls.problem import METHODS, Paths, Problem, Tile
-from hapjax.ls.weights import in_ring
+from hapjax.ls.paths import Paths
+from hapjax.ls.request import Request
 from hapjax.panel.core import Panel
 
 if TYPE_CHECKING:
     from hapjax.phasing.sweeps import phase
 
 __all__ = ["log_likelihood", "phase", "posterior", "sample", "viterbi"]
+
+Genotypes = Integer[ArrayLike, "*batch sites 2"] | Likelihoods
 
 
 def __getattr__(name: str) -> Any:
@@ -31,47 +35,61 @@ def __getattr__(name: str) -> Any:
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
-def _sparse_likelihood(tile: Tile) -> Array:
-    ring, blocks, logs, genotypes, _, _ = tile
-    weights = in_ring(ring, logs.weights)
-    return pairs.log_total(ring, blocks, weights, genotypes, tile.allowed) + tile.constant
-
-
-def _marginal_posterior(tile: Tile) -> Array:
-    return tile.each(lambda chain: chain.posterior(lambda shares: shares.sum(0)))
-
-
 def log_likelihood(
-    panel: Panel, genotypes: Any, params: Params, method: str = "auto", *, exclude: Any = None
-) -> Array:
-    """(...): the log probability of each sample's genotypes, summed over pairs of paths."""
-    problem = Problem(panel, genotypes, params, exclude, 2)
-    checks.choice("method", method, METHODS)
-    needed = 24 * problem.n_states
-    if method == "sparse" or (method == "auto" and pairs.pays_off(panel.blocks)):
-        return problem.run(_sparse_likelihood, needed, lanes=pairs.lanes(panel.blocks))
-    return problem.run(kernels.dense_likelihood, needed, hot_bytes=16 * problem.n_states)
+    panel: Panel,
+    genotypes: Genotypes,
+    params: Params,
+    method: str = "auto",
+    *,
+    exclude: Excluded = None,
+    weights: Weights = None,
+) -> Float[Array, "*batch"]:
+    """The log probability of each sample's genotypes, summed over pairs of paths."""
+    return likelihood.of(Request(2, panel, genotypes, params, exclude, weights), method)
 
 
-def viterbi(panel: Panel, genotypes: Any, params: Params, *, exclude: Any = None) -> Paths:
+def viterbi(
+    panel: Panel,
+    genotypes: Genotypes,
+    params: Params,
+    *,
+    exclude: Excluded = None,
+    weights: Weights = None,
+) -> Paths:
     """The most likely ordered pair of paths: `.templates` is (..., sites, 2)."""
-    problem = Problem(panel, genotypes, params, exclude, 2)
-    return problem.run_dense(kernels.dense_viterbi, 2, best_path=True)
+    request = Request(2, panel, genotypes, params, exclude, weights)
+    return request.run_dense(paths.best, request.method("dense").in_logs(), 2)
 
 
 def posterior(
-    panel: Panel, genotypes: Any, params: Params, *, exclude: Any = None, marginal: bool = False
-) -> Array:
+    panel: Panel,
+    genotypes: Genotypes,
+    params: Params,
+    *,
+    exclude: Excluded = None,
+    marginal: bool = False,
+    weights: Weights = None,
+) -> Float[Array, "..."]:
     """(..., sites, haplotypes, haplotypes): the probability of each ordered pair of templates.
 
     With `marginal`, the last axis is summed out before it is ever stored.
     """
-    problem = Problem(panel, genotypes, params, exclude, 2)
-    if marginal:
-        return problem.run_dense(_marginal_posterior, panel.n_haplotypes)
-    return problem.run_dense(kernels.dense_posterior, problem.n_states)
+    request = Request(2, panel, genotypes, params, exclude, weights)
+    method = request.method("dense", has_slopes=True)
+    outputs = panel.n_haplotypes if marginal else request.n_states
+    return request.run_dense(posteriors.of_templates, method, outputs, bool(marginal))
 
 
-def sample(key: Any, panel: Panel, genotypes: Any, params: Params, *, exclude: Any = None) -> Array:
-    """(..., sites, 2): a pair of paths for each sample, drawn from its posterior."""
-    return Problem(panel, genotypes, params, exclude, 2).run_dense(kernels.dense_sample, 2, key=key)
+def sample(
+    key: Array,
+    panel: Panel,
+    genotypes: Genotypes,
+    params: Params,
+    *,
+    exclude: Excluded = None,
+    weights: Weights = None,
+) -> Int32[Array, "*batch sites 2"]:
+    """A pair of paths for each sample, drawn from its posterior; -1 if none is possible."""
+    request = Request(2, panel, genotypes, params, exclude, weights)
+    request.add_seeds(key)
+    return request.run_dense(paths.sampled, request.method("dense"), 2)

@@ -1,26 +1,32 @@
 """Learn the rates by gradient."""
 
+import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Integer, Real
 
-from hapjax.core import checks, tiles
+from hapjax.core import checks, resources, schedules, tiles
 from hapjax.core.alleles import MISSING
 from hapjax.core.errors import InputError
 from hapjax.core.semirings import SUM
-from hapjax.ls import smoothing, sparse
+from hapjax.ls import ascent, likelihood, posteriors, replay
+from hapjax.ls.factors import Queries, Reference
+from hapjax.ls.haploid import Excluded, Haplotypes
 from hapjax.ls.params import MIN_CENTIMORGANS, Params
-from hapjax.ls.weights import Weights, allowed, in_ring, log_weights
-from hapjax.panel.blocks import Blocks
-from hapjax.panel.core import Panel
+from hapjax.ls.request import Method, Request
+from hapjax.ls.underflow import Arithmetic
+from hapjax.panel.core import Panel, most_alleles
 
 _LEFT_OUT = 256
 _LANES = 64
 _PRIOR_SD = 1.5
+_SMOOTHING_SITES = 8.0
 _MISMATCH_RANGE = 1e-8, 0.25
 
 
@@ -36,44 +42,134 @@ class Fit(NamedTuple):
     """
 
     params: Params
-    history: Array
-    ne: Any = None
-    centimorgans: Any = None
+    history: Float[Array, " steps"]
+    ne: float | None = None
+    centimorgans: Float[np.ndarray, " sites"] | None = None
 
 
-def _likelihood(blocks: Blocks, weights: Weights, batch: Any) -> tuple[Array, Weights]:
-    queries, exclude, _ = batch
-    chain = sparse.Chain(SUM, blocks, in_ring(SUM, weights), queries.T)
-    mask = allowed(exclude, blocks.n_haplotypes)
-    total = sparse.forward(SUM, blocks, chain.weights, queries, mask)
-    return total, smoothing.expected_counts(chain, mask)
+class FreeRates(NamedTuple):
+    """What the search moves. Any real values give rates that float32 can sum without underflow.
 
-
-def _dosage(blocks: Blocks, weights: Weights, batch: Any) -> tuple[Array, Weights]:
-    """Minus the squared error of the probability of each masked allele.
-
-    With equal weights for match and mismatch a site is unobserved, and the expected count of its
-    match is that probability: a derivative of log Z. Second derivatives commute, so the gradient
-    of the loss is one forward-mode derivative of the expected counts.
+    Attributes:
+        log_scale: The log of the factor on every interval's switch rate.
+        mismatch_logit: Where the mismatch probability lies in its range.
+        noise: Standard normal values that are smoothed into each interval's log factor, or None.
     """
-    queries, exclude, masked = batch
-    hidden, mask = masked.T, allowed(exclude, blocks.n_haplotypes)
-    wrong = jnp.where(hidden, 0, weights.mismatch[:, None])
 
-    def counts(match: Array) -> Weights:
-        lanes = in_ring(SUM, weights._replace(match=match, mismatch=wrong))
-        return smoothing.expected_counts(sparse.Chain(SUM, blocks, lanes, queries.T), mask)
-
-    match = jnp.where(hidden, 0, weights.match[:, None])
-    error = jnp.where(hidden, 1 - counts(match).match, 0)
-    slope = jax.jvp(counts, (match,), (2 * error,))[1]
-    seen = {name: jnp.where(hidden, 0, getattr(slope, name)) for name in ("match", "mismatch")}
-    return -(error**2).sum(0), slope._replace(**seen)
+    log_scale: Float[Array, ""]
+    mismatch_logit: Float[Array, ""]
+    noise: Float[Array, " sites"] | None
 
 
-def _kernel(loss: Callable[..., Any], shared: Any, batch: Any) -> tuple[Array, Weights]:
-    value, slopes = loss(*shared, batch)
-    return value, jax.tree.map(jnp.transpose, slopes)
+class RateScales(NamedTuple):
+    """The constants that turn `FreeRates` into `Params`.
+
+    Attributes:
+        gaps: Each site's distance from the one before.
+        unit: The switch rate for a unit of distance, at a `log_scale` of zero.
+        bump: The kernel that smooths the noise.
+    """
+
+    gaps: Float[Array, " sites"]
+    unit: Float[Array, ""]
+    bump: Float[Array, " width"]
+    least_switch: Float[Array, ""]
+    mismatch_span: Float[Array, ""]
+
+    @classmethod
+    def of(cls, panel: Panel, where: np.ndarray | None, smoothing_sites: float) -> "RateScales":
+        gaps = np.ones(panel.n_sites)
+        if where is not None:
+            gaps = np.maximum(np.diff(where, prepend=where[0]), MIN_CENTIMORGANS)
+        reach = min(int(3 * smoothing_sites) + 1, panel.n_sites)
+        bump = np.exp(-((np.arange(-reach, reach + 1) / smoothing_sites) ** 2))
+        bump *= _PRIOR_SD / np.linalg.norm(bump)
+        span = _MISMATCH_RANGE[1] / (most_alleles(panel) - 1)
+        values = gaps, 0.01 / gaps.mean(), bump, 1e-15 * panel.n_haplotypes, span
+        return cls(*(jnp.asarray(x, SUM.dtype) for x in values))
+
+    def lengths(self, free: FreeRates) -> Float[Array, " sites"]:
+        """The gaps, each times its learned factor."""
+        if free.noise is None:
+            return self.gaps
+        reach = len(self.bump) // 2
+        log_factors = jnp.convolve(free.noise, self.bump, precision="highest")[reach:-reach]
+        return jnp.exp(log_factors) * self.gaps
+
+    def params(self, free: FreeRates) -> Params:
+        switch = -jnp.expm1(-self.unit * jnp.exp(free.log_scale) * self.lengths(free))
+        mismatch = _MISMATCH_RANGE[0] + self.mismatch_span * jax.nn.sigmoid(free.mismatch_logit)
+        return Params(jnp.clip(switch, self.least_switch, 1 - 1e-6), mismatch)
+
+
+class Training(NamedTuple):
+    """A tile of queries. `is_real` is false for those that only fill it up."""
+
+    queries: Queries
+    is_real: Bool[Array, " lanes"]
+    typed: Bool[Array, " sites"]
+
+
+def _likelihood_score(method: Method, _: int, reference: Reference, tile: Training) -> Array:
+    return likelihood.differentiable(method, tile.is_real.shape, reference, tile.queries)
+
+
+def _dosage_score(method: Method, n_alleles: int, reference: Reference, tile: Training) -> Array:
+    """Minus the squared error in the probability of each query's own allele at untyped sites."""
+    assert tile.queries.calls is not None
+    calls, typed = tile.queries.calls, tile.typed[None, :, None]
+    hidden = tile.queries._replace(calls=jnp.where(typed, calls, MISSING))
+    imputed = posteriors.of_alleles(n_alleles, method, reference, hidden)
+    right = jnp.take_along_axis(imputed, jnp.maximum(calls, 0).astype(jnp.int32), 2)
+    return -jnp.where(typed | (calls == MISSING), 0, (1 - right) ** 2).sum((1, 2))
+
+
+_SCORES = {"likelihood": _likelihood_score, "dosage": _dosage_score}
+
+
+def _tile_gradient(
+    loss: str, n_alleles: int, free: FreeRates, shared: tuple[RateScales, Reference], tile: Training
+) -> tuple[FreeRates, Float[Array, " lanes"]]:
+    """The slopes of a tile's total score, and each query's score."""
+    (scales, reference), method = shared, Method(schedules.current(), Arithmetic(1, SUM), True)
+
+    def total(free: FreeRates) -> tuple[Array, Array]:
+        at_rates = reference._replace(params=scales.params(free))
+        scores = jnp.where(tile.is_real, _SCORES[loss](method, n_alleles, at_rates, tile), 0)
+        return scores.sum(), scores
+
+    return jax.grad(total, has_aux=True)(free)
+
+
+def _objective(
+    loss: str, request: Request, scales: RateScales, typed: np.ndarray
+) -> Callable[[FreeRates], tuple[float, FreeRates]]:
+    """The total score and the log prior, with their slopes. Tiles run on threads."""
+    count, n_alleles = int(np.prod(request.shape)), most_alleles(request.panel)
+    queries = jax.tree.map(
+        lambda x: x.reshape(count, *x.shape[len(request.shape) :]), request.queries
+    )
+    needed = 2 * replay.working_bytes(request.reference.blocks) + 60 * n_alleles * len(typed)
+    lanes = min(tiles.tile_size(needed, lanes=_LANES), tiles.bucket(count))
+    workers = min(resources.threads(), max(1, tiles.memory() // (lanes * needed)))
+    kernel = tiles.on_one_core(tiles.kernel(_tile_gradient, loss, n_alleles))
+    shared = jax.device_put((scales, request.reference))
+
+    def tile(start: int) -> Training:
+        items = np.arange(start, start + lanes)
+        chosen = jax.tree.map(lambda x: x[np.minimum(items, count - 1)], queries)
+        return Training(chosen, items < count, typed)  # type: ignore[arg-type]
+
+    def objective(free: FreeRates) -> tuple[float, FreeRates]:
+        starts = range(0, count, lanes)
+        found = tiles.thread_map(lambda i: kernel(free, shared, tile(i)), starts, workers)
+        slopes, scores = jax.tree.map(lambda *parts: np.sum(parts, 0, dtype=float), *found)
+        if free.noise is None:
+            return float(scores.sum()), slopes
+        noise = np.asarray(free.noise, float)
+        return float(scores.sum() - noise @ noise / 2), slopes._replace(noise=slopes.noise - noise)
+
+    return objective
 
 
 def _left_out(panel: Panel, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -83,54 +179,49 @@ def _left_out(panel: Panel, seed: int) -> tuple[np.ndarray, np.ndarray]:
     return panel.host_blocks.columns(own).T, own
 
 
-def _maximise(
-    objective: Callable[[Array], tuple[float, Array]], start: Array, steps: int
-) -> tuple[Array, list[float]]:
-    """L-BFGS with backtracking. The objective runs on threads, so the search stays on the host."""
-    import optax
+def _request(panel: Panel, queries: Haplotypes | None, exclude: Excluded, seed: int) -> Request:
+    if queries is None:
+        if exclude is not None:
+            raise InputError("exclude needs queries; without them, each haplotype excludes itself")
+        queries, exclude = _left_out(panel, checks.count("seed", seed, 0))
+    request = Request(1, panel, queries, Params(0.0, 0.0), exclude, None)
+    if 0 in request.shape:
+        raise InputError("queries must hold at least one haplotype")
+    return request
 
-    solver = optax.scale_by_lbfgs()
-    update, state = jax.jit(solver.update), solver.init(start)
-    x, (value, slope) = start, objective(start)
-    if not np.isfinite([value, *np.asarray(slope)]).all():
-        raise FloatingPointError("the objective or its gradient is not finite at the first rates")
-    history = [value]
-    for _ in range(steps):
-        direction, state = update(-slope, state, x)
-        direction = jnp.where(jnp.vdot(direction, slope) < 0, -direction, slope)
-        step = direction / jnp.maximum(1, jnp.abs(direction).max() / 2)
-        for _ in range(5):
-            trial, trial_slope = objective(x + step)
-            if trial > value:
-                break
-            step /= 4
-        else:
-            break
-        x, gain, value, slope = x + step, trial - value, trial, trial_slope
-        history.append(value)
-        if gain < 1e-6 * abs(value):
-            break
-    return x, history
+
+def _result(
+    panel: Panel, scales: RateScales, free: FreeRates, where: np.ndarray | None, history: Array
+) -> Fit:
+    params = scales.params(free)
+    if where is None:
+        switch = params.switch[0] if free.noise is None else params.switch
+        return Fit(params._replace(switch=switch), history)
+    # A rate a centimorgan of 4 Nₑ / (100 N).
+    ne = 25 * panel.n_haplotypes * float(scales.unit * jnp.exp(free.log_scale))
+    learned = where[0] + np.cumsum(np.append(0.0, scales.lengths(free)[1:]))
+    return Fit(params, history, ne, learned)
 
 
 def fit(
     panel: Panel,
-    queries: Any = None,
+    queries: Haplotypes | None = None,
     *,
-    centimorgans: Any = None,
+    centimorgans: Real[ArrayLike, " sites"] | None = None,
     loss: str = "likelihood",
-    typed: Any = None,
+    typed: Integer[ArrayLike, " typed"] | Bool[ArrayLike, " sites"] | None = None,
     per_interval: bool = False,
-    smoothing_sites: float = 8.0,
+    smoothing_sites: float = _SMOOTHING_SITES,
     steps: int = 50,
-    exclude: Any = None,
+    exclude: Excluded = None,
     seed: int = 0,
 ) -> Fit:
     """Learn the switch scale and the mismatch rate. It runs eagerly, and not under `jit`.
 
     Args:
         panel: The templates.
-        queries: (..., sites) haplotypes. By default, up to 256 of the panel's own, each left out.
+        queries: (..., sites) haplotypes, or their `Likelihoods`. By default, up to 256 of the
+            panel's own, each left out.
         centimorgans: Each site's map position. Without it, all intervals are equally long.
         loss: "likelihood", or "dosage": the squared error in imputing the sites not in `typed`.
         typed: For "dosage", the indices or a mask of the observed sites; by default every tenth.
@@ -141,76 +232,24 @@ def fit(
         seed: Chooses the haplotypes that are left out.
     """
     checks.instance("panel", panel, Panel)
-    checks.choice("loss", loss, ("likelihood", "dosage"))
-    if tiles.is_traced(panel, queries, centimorgans):
+    checks.choice("loss", loss, tuple(_SCORES))
+    if tiles.is_traced(panel.n_alleles, queries, centimorgans, typed, exclude, smoothing_sites):
         raise InputError("fit cannot be traced; differentiate log_likelihood in your own loop")
     if not smoothing_sites > 0:
         raise InputError(f"smoothing_sites must be positive, not {smoothing_sites}")
-    if queries is None:
-        queries, exclude = _left_out(panel, seed)
-    n_sites, n_alleles = panel.n_sites, jnp.asarray(panel.n_alleles)
-    queries = checks.alleles("queries", queries, panel.n_alleles)
-    exclude = checks.exclusions(exclude, queries.shape[:-1], panel.n_haplotypes)
-    if not queries.size:
-        raise InputError("queries must hold at least one haplotype")
-    queries = queries.reshape(-1, n_sites)
-    exclude = exclude.reshape(len(queries), exclude.shape[-1])
-    masked = (queries != MISSING) & ~checks.site_mask(
-        "typed", typed, n_sites, slice(None, None, 10)
-    )
-    n, gaps = panel.n_haplotypes, np.ones(n_sites)
-    if centimorgans is not None:
-        where = checks.centimorgans(centimorgans, n_sites)
-        gaps = np.maximum(np.diff(where, prepend=where[0]), MIN_CENTIMORGANS)
-    unit = 0.01 / gaps.mean()
-    reach = min(int(3 * smoothing_sites) + 1, n_sites)
-    bump = np.exp(-((np.arange(-reach, reach + 1) / smoothing_sites) ** 2))
-    bump *= _PRIOR_SD / np.linalg.norm(bump)
-    low, high = _MISMATCH_RANGE[0], _MISMATCH_RANGE[1] / (int(np.max(panel.n_alleles)) - 1)
+    if typed is not None and loss != "dosage":
+        warnings.warn("typed has no effect unless loss is 'dosage'", stacklevel=2)
+    if smoothing_sites != _SMOOTHING_SITES and not per_interval:
+        warnings.warn("smoothing_sites has no effect without per_interval", stacklevel=2)
+    request = _request(panel, queries, exclude, seed)
+    if loss == "dosage" and request.queries.calls is None:
+        raise InputError("the dosage loss needs the true alleles of the queries, not likelihoods")
+    observed = checks.site_mask("typed", typed, panel.n_sites, slice(None, None, 10))
+    where = None if centimorgans is None else checks.centimorgans(centimorgans, panel.n_sites)
+    scales = RateScales.of(panel, where, smoothing_sites)
 
-    def lengths(x: Array) -> Array:
-        if not per_interval:
-            return jnp.asarray(gaps, x.dtype)
-        factors = jnp.convolve(x[2:], bump.astype(x.dtype), precision="highest")[reach:-reach]
-        return jnp.exp(factors) * gaps.astype(x.dtype)
-
-    def rates(x: Array) -> Params:
-        # Both stay where float32 probabilities cannot underflow.
-        switch = -jnp.expm1(-float(unit) * jnp.exp(x[0]) * lengths(x))
-        return Params(jnp.clip(switch, 1e-15 * n, 1 - 1e-6), low + high * jax.nn.sigmoid(x[1]))
-
-    def terms(x: Array) -> tuple[Weights, Array]:
-        logs = log_weights(rates(x), n_alleles, n - exclude.shape[1])
-        prior = -(x[2:] ** 2).sum() / 2
-        if loss == "dosage":
-            return logs.weights, prior
-        seen = (queries != MISSING).sum(0).astype(x.dtype)
-        constant = len(queries) * logs.path_constant + (seen * logs.site_constant).sum()
-        return logs.weights, prior + constant
-
-    evaluate = jax.jit(terms)
-    pull_back = jax.jit(lambda x, slopes: jax.vjp(terms, x)[1]((slopes, jnp.ones((), x.dtype)))[0])
-    kernel = tiles.kernel(_kernel, _likelihood if loss == "likelihood" else _dosage)
-    needed = 2 * smoothing.working_bytes(panel.blocks) + 100 * n_sites
-    size = _LANES * max(1, min(8, tiles.memory() // (64 * _LANES * n_sites)))
-
-    def objective(x: Array) -> tuple[float, Array]:
-        weights, constant = evaluate(x)
-        value, slopes = float(constant), np.zeros((4, n_sites))
-        for start in range(0, len(queries), size):
-            batch = [table[start : start + size] for table in (queries, exclude, masked)]
-            values, parts = tiles.map_tiles(
-                kernel, (panel.blocks, weights), batch, batch[0].shape[:1], needed, lanes=_LANES
-            )
-            value += values.sum(dtype=float)
-            slopes += [part.sum(axis=0, dtype=float) for part in parts]
-        return value, pull_back(x, Weights(*slopes.astype(x.dtype)))
-
-    start = jnp.zeros(2 + n_sites * per_interval).at[1].set(-6)
-    x, history = _maximise(objective, start, checks.count("steps", steps, 0))
-    params = rates(x)
-    if centimorgans is None:
-        switch = params.switch if per_interval else params.switch[0]
-        return Fit(params._replace(switch=switch), jnp.array(history))
-    learned = where[0] + np.cumsum(np.append(0.0, lengths(x)[1:]))
-    return Fit(params, jnp.array(history), float(25 * n * unit * np.exp(x[0])), learned)
+    noise = jnp.zeros(panel.n_sites) if per_interval else None
+    start = FreeRates(SUM.full((), 0), SUM.full((), -6), noise)
+    objective = _objective(loss, request, scales, observed)
+    free, history = ascent.maximise(objective, start, checks.count("steps", steps, 0))
+    return _result(panel, scales, free, where, jnp.asarray(np.array(history)))

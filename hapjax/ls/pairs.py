@@ -1,111 +1,160 @@
 """The diploid forward recursion on the panel's leaves.
 
-Across a leaf, pair (j, k) in classes (c, d) moves to a[c, d]·p[j, k] + u[d, j] + u[c, k], where
-u[d, j] is what has switched into a template of class d while the other path sat on j. A site then
-costs classes × N, and only a leaf's two edges cost N².
+Across a leaf, pair (j, k) in classes (c, d) moves to a[c, d]·p[j, k] + u[d, j]·size[k] +
+u[c, k]·size[j], where u[d, j] is what has switched into a template of class d while the other path
+sat on j. A site then costs classes × N, and only a leaf's two edges cost N².
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+from jaxtyping import Bool, Int32, Integer, Num
 
+from hapjax.core import schedules
 from hapjax.core.semirings import Semiring, gather
-from hapjax.ls import dense
-from hapjax.ls.weights import Weights, either_order
-from hapjax.panel.blocks import Blocks
+from hapjax.ls import dense, loops, sparse
+from hapjax.ls.sparse import Site
+from hapjax.ls.steps import Steps, choose
+from hapjax.panel import layouts
+from hapjax.panel.layouts import EvenBlocks, Layout
 
 
-class _Terms(NamedTuple):
-    """A site's small factors. They travel in the loop's carry, a step ahead: left to itself, XLA
-    would compute them again for every element of the large arrays."""
-
-    stay: Array
-    inflow: Array
-    by_class: list[Array]
-    by_template: list[Array]
-    shift: Array
-
-
-def pays_off(blocks: Blocks) -> bool:
-    """Whether leaves are long and narrow enough to beat the dense recursion."""
-    n = blocks.n_haplotypes
-    return 3 * len(blocks.classes[0]) * n + 3 * blocks.alleles.size < blocks.n_sites * n
-
-
-def lanes(blocks: Blocks) -> int:
+def lanes(blocks: Layout) -> int:
     """On a CPU: whole vectors for a small panel; a large one fills them by itself."""
     return 1 if blocks.n_haplotypes > 256 else 32
 
 
-def forward(
-    ring: Semiring, blocks: Blocks, weights: Weights, genotypes: Array, allowed: Array
-) -> Array:
-    """The log of the total over pairs of paths, for each of (n, sites, 2) genotypes.
+class PairMap(NamedTuple):
+    """The map from a leaf's edge to the current site. Both are indexed by [d, j]."""
 
-    Arrays have a lane for each sample in their last axis.
+    a: Num[Array, "classes haplotypes lanes"]
+    u: Num[Array, "classes haplotypes lanes"]
+
+
+class SmallFactors(NamedTuple):
+    """What a site's step needs besides the map.
+
+    They travel in the loop's carry, a site ahead. Left to itself, XLA would compute them again for
+    every element of the large arrays.
+
+    Attributes:
+        labels: The label of each class; one more than any other for a class with no template.
+        beside: The emission for each of those labels, when the other path is on each template.
     """
-    n, width, n_lanes = blocks.n_haplotypes, blocks.width(0), len(genotypes)
-    add, mul = ring.add, ring.mul
-    present, calls = ring.indicator(allowed), genotypes.transpose(1, 2, 0)
-    both_present = mul(present[:, None], present[None, :])
-    edges = jnp.asarray(blocks.bounds[0])
 
-    def leaf(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        state, shift = carry
-        classes = dense.leaf_classes(blocks, index)
-        mass = ring.segment(state, classes, width)
-        size = ring.segment(present, classes, width)[:, None]
-        # A class of excluded templates emits nothing, or its factors could overflow.
-        inhabited = ring.indicator(size[:, 0] > ring.zero)
+    stay: Num[Array, "1 lanes"]
+    inflow: Num[Array, "haplotypes lanes"]
+    labels: Integer[Array, " classes #lanes"]
+    beside: Num[Array, "labels haplotypes #lanes"]
+    shift: Num[Array, "1 lanes"]
 
-        def terms(site: Array, a: Array, u: Array) -> _Terms:
-            here = jax.tree.map(lambda x: x.reshape(1, -1), weights.at(site))
-            arrived = mul(gather(ring.total(u, 1), classes), present)
-            # Written out, the sum over classes vectorises; as a fused reduction it does not.
-            rows = (add(mul(a[d], mass[d]), mul(u[d], size[d])) for d in range(width))
-            margin = functools.reduce(add, rows, arrived)
-            total = ring.total(margin, keepdims=True)
-            factor, shift = ring.rescale(total)
-            inflow = dense.pair_inflow(ring, here, mul(margin, factor), mul(total, factor))
-            alleles = jnp.asarray(blocks.alleles)[site][:, None]
-            emissions = [here.emission(ring, alleles, allele[None]) for allele in calls[site]]
-            emissions = [mul(emission, inhabited) for emission in emissions]
-            stay = mul(mul(here.stay, here.stay), factor)
-            return _Terms(stay, mul(inflow, present), emissions, gather(emissions, classes), shift)
 
-        def step(site: Array, carry: Any) -> Any:
-            a, u, now, shift = carry
-            rows, columns = [x[:, None] for x in now.by_class], [x[None] for x in now.by_template]
-            emission = either_order(ring, rows, columns)
-            a = mul(mul(a, now.stay[None]), emission)
-            u = mul(add(mul(u, now.stay[None]), now.inflow[None]), emission)
-            return a, u, terms(jnp.minimum(site + 1, blocks.n_sites - 1), a, u), shift + now.shift
+class PairLeaf(NamedTuple):
+    """A leaf, and the pairs that enter it.
 
-        a, u = (ring.full((width, n, n_lanes), value) for value in (ring.one, ring.zero))
-        first, stop = edges[index], edges[index + 1]
-        a, u, _, shift = lax.fori_loop(first, stop, step, (a, u, terms(first, a, u), shift))
-        moved = add(gather(u, classes), u.swapaxes(0, 1).at[:, classes].get(mode="clip"))
-        return add(mul(gather(a, classes), state), mul(moved, both_present)), shift
+    Attributes:
+        mass: The total of the pairs with one path in each class, and the other on each template.
+        class_size: The total size of each class.
+    """
 
-    start = jnp.broadcast_to(both_present, (n, n, n_lanes)), ring.full((1, n_lanes), 0)
-    state, shift = lax.fori_loop(0, len(edges) - 1, leaf, start)
+    ring: Semiring
+    classes: Int32[Array, " haplotypes"]
+    size: Num[Array, " haplotypes #lanes"]
+    mass: Num[Array, "classes haplotypes lanes"]
+    class_size: Num[Array, " classes #lanes"]
+
+    def margin(self, now: PairMap) -> Num[Array, "haplotypes lanes"]:
+        """The total of the pairs with one path on each template."""
+        add, mul, sizes = self.ring.add, self.ring.mul, self.class_size[:, None]
+        arrived = mul(gather(self.ring.total(now.u, 1), self.classes), self.size)
+        if schedules.on_gpu():
+            return add(arrived, self.ring.total(add(mul(now.a, self.mass), mul(now.u, sizes))))
+        # Written out, the sum over classes vectorises; as a fused reduction it does not.
+        rows = zip(now.a, self.mass, now.u, sizes, strict=True)
+        return functools.reduce(add, (add(mul(a, p), mul(u, n)) for a, p, u, n in rows), arrived)
+
+    def factors(self, now: PairMap, site: Site) -> SmallFactors:
+        ring, steps = self.ring, site.steps
+        stay, jump, margin = steps.stay[None], steps.jump[None], self.margin(now)
+        total = ring.total(margin, keepdims=True)
+        factor, shift = ring.rescale(total)
+        margin, total = ring.mul(margin, factor), ring.mul(total, factor)
+        inflow = dense.pair_inflow(ring, stay, jump, margin, total, self.size)
+        stays = ring.mul(ring.mul(stay, stay), factor)
+        return SmallFactors(stays, inflow, *self._emissions(site), shift)
+
+    def _emissions(self, site: Site) -> tuple[Array, Array]:
+        """A class with no template emits nothing, or its factors could overflow."""
+        inhabited: Bool[Array, "classes lanes"] = self.class_size > self.ring.zero
+        labels = site.steps.labels(site.alleles)
+        beside = jnp.where(inhabited[None], site.steps.emit_beside(labels), self.ring.zero)
+        beside = jnp.concatenate([beside, jnp.full_like(beside[:1], self.ring.zero)])
+        by_template = beside.at[:, self.classes].get(mode="promise_in_bounds")
+        return jnp.where(inhabited, labels, len(beside) - 1), by_template
+
+    def step(self, now: PairMap, small: SmallFactors) -> PairMap:
+        """Each path stays or switches on its own, and then the pair emits the genotype."""
+        add, mul = self.ring.add, self.ring.mul
+        emission = choose(small.beside[:, None], small.labels[:, None])
+        a = mul(mul(now.a, small.stay[None]), emission)
+        u = mul(add(mul(now.u, small.stay[None]), small.inflow[None]), emission)
+        return PairMap(a, u)
+
+    def apply(self, now: PairMap, state: Array) -> Num[Array, "haplotypes haplotypes lanes"]:
+        add, mul = self.ring.add, self.ring.mul
+        first = mul(gather(now.u, self.classes), self.size[:, None])
+        second = mul(now.u.swapaxes(0, 1).at[:, self.classes].get(mode="clip"), self.size[None])
+        return add(mul(gather(now.a, self.classes), state), add(first, second))
+
+
+def _leaves(blocks: Layout) -> tuple[loops.Run, tuple[Array, ...]]:
+    """All the leaves, and for each level the block that each leaf is in."""
+    count, inside = (
+        loops.children(blocks, blocks.depth, 0).length,
+        [jnp.arange(len(blocks.classes[0]))],
+    )
+    if not isinstance(blocks, EvenBlocks):
+        for edges in blocks.bounds[1:-1]:
+            inside.append(layouts.parents(edges, inside[-1]))
+        for edges in blocks.bounds[-2:0:-1]:
+            count = jnp.asarray(edges)[count]
+    return loops.Run(0, count), tuple(inside)
+
+
+def forward(
+    ring: Semiring,
+    blocks: Layout,
+    steps: Steps,
+    size: Num[Array, " haplotypes #lanes"],
+    shape: tuple[int, int],
+) -> Num[Array, " lanes"]:
+    """The log of the total over pairs of paths. The arguments are those of `sparse.forward`."""
+    n, width, n_lanes = blocks.n_haplotypes, blocks.width(0), shape[1]
+    sites = sparse.site_tables(ring, blocks, steps, shape[0], len(blocks.alleles))
+    following = jax.tree.map(lambda table: jnp.roll(table, -1, 0), sites)
+    leaves, inside = _leaves(blocks)
+
+    def classes_of(index: Array) -> Array:
+        tables = [loops.classes(blocks, level, x[index]) for level, x in enumerate(inside)]
+        return functools.reduce(gather, tables)
+
+    def across_leaf(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (state, shift), classes = carry, classes_of(index)
+        sums = (ring.segment(x, classes, width) for x in (state, size))
+        leaf, run = PairLeaf(ring, classes, size, *sums), loops.children(blocks, 0, index)
+
+        def step(loop: tuple[PairMap, SmallFactors, Array], next_site: Site) -> tuple[tuple, None]:
+            now = leaf.step(*loop[:2])
+            return (now, leaf.factors(now, next_site), loop[2] + loop[1].shift), None
+
+        now = PairMap(*(ring.full((width, n, n_lanes), x) for x in (ring.one, ring.zero)))
+        start = now, leaf.factors(now, loops.row(sites, run.first)), shift
+        now, _, shift = loops.over_sites(run, step, start, following)[0]
+        return leaf.apply(now, state), shift
+
+    prior = jnp.broadcast_to(ring.mul(size[:, None], size[None]), (n, n, n_lanes))
+    state, shift = loops.over(leaves, across_leaf, (prior, ring.full((1, n_lanes), 0)))
     return ring.log_total(ring.total(ring.total(state)), shift[0])
-
-
-log_total = jax.custom_jvp(forward, nondiff_argnums=(0,))
-"""`forward`, with the derivative of the dense recursion."""
-
-
-@log_total.defjvp
-def _log_total_jvp(ring: Semiring, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    blocks, weights, genotypes, allowed = primals
-    masks = jnp.broadcast_to(allowed.T, (len(genotypes), len(allowed)))
-
-    def totals(weights: Weights) -> Array:
-        one = lambda calls, mask: dense.Chain(ring, blocks, weights, calls, mask).forward()[0]  # noqa: E731
-        return jax.vmap(one)(genotypes, masks)
-
-    return jax.jvp(totals, (weights,), (tangents[1],))

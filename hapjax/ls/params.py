@@ -5,11 +5,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Integer, Real
 
 from hapjax.core import checks
 from hapjax.core.errors import InputError
 
 MIN_CENTIMORGANS = 1e-7
+
+Rate = Real[ArrayLike, "*sites"]
+"""A scalar, or one value a site."""
 
 
 class Params(NamedTuple):
@@ -26,7 +32,7 @@ class Params(NamedTuple):
     mismatch: Any
 
     @classmethod
-    def from_li_stephens(cls, rho: Any, n_haplotypes: int, theta: Any = None) -> "Params":
+    def from_li_stephens(cls, rho: Rate, n_haplotypes: int, theta: Rate | None = None) -> "Params":
         """Li and Stephens (2003): switch = 1 - exp(-ρ/N), mismatch = θ / 2(N + θ).
 
         `rho` is 4 Nₑ times the Morgans between sites. `theta` defaults to Watterson's value for
@@ -39,21 +45,26 @@ class Params(NamedTuple):
         return cls(_event_probability(rho / n), theta / (2 * (n + theta)))
 
     @classmethod
-    def from_jin_terhorst(cls, theta: Any, rho: Any, n_haplotypes: int) -> "Params":
+    def from_jin_terhorst(cls, theta: Rate, rho: Rate, n_haplotypes: int) -> "Params":
         """Jin and Terhorst (2023), eqs. 8-9: 1 - exp(-ρ/N), and (1 - exp(-θ/N)) / 3."""
         n = checks.count("n_haplotypes", n_haplotypes)
         rho, theta = _non_negative("rho", rho), _non_negative("theta", theta)
         return cls(_event_probability(rho / n), _event_probability(theta / n) / 3)
 
     @classmethod
-    def from_rosen_paten(cls, rho: Any, mu: Any, n_haplotypes: int) -> "Params":
+    def from_rosen_paten(cls, rho: Rate, mu: Rate, n_haplotypes: int) -> "Params":
         """Rosen and Paten (2019), where `rho` is the probability of moving to another template."""
         n = checks.count("n_haplotypes", n_haplotypes, 2)
         return cls(_non_negative("rho", rho) * n / (n - 1), _non_negative("mu", mu))
 
     @classmethod
     def from_map(
-        cls, centimorgans: Any, n_haplotypes: int, *, ne: Any = 1e5, mismatch: Any = None
+        cls,
+        centimorgans: Real[ArrayLike, " sites"],
+        n_haplotypes: int,
+        *,
+        ne: Rate = 1e5,
+        mismatch: Rate | None = None,
     ) -> "Params":
         """From each site's map position: switch = 1 - exp(-4 Nₑ Morgans / N).
 
@@ -70,18 +81,20 @@ class Params(NamedTuple):
         return params if mismatch is None else params._replace(mismatch=mismatch)
 
 
-def _non_negative(name: str, value: Any) -> Any:
+def _non_negative(name: str, value: ArrayLike) -> Array:
     values = checks.array(name, value)
-    if checks.concrete(values) and not (values >= 0).all():
+    if not checks.concrete(values):
+        return values.astype(float) * jnp.where(values >= 0, 1, jnp.nan)
+    if not (values >= 0).all():
         raise InputError(f"{name} must not be negative or NaN")
     return values.astype(float)
 
 
-def _event_probability(rate: Any) -> Any:
+def _event_probability(rate: Array) -> Array:
     return -(np if checks.concrete(rate) else jnp).expm1(-rate)
 
 
-def checked(params: Params, n_alleles: Any) -> Params:
+def checked(params: Params, n_alleles: Integer[np.ndarray, " sites"]) -> Params:
     """The parameters as float arrays, once their shapes and ranges are known to be right."""
     checks.instance("params", params, Params)
     dtype = jax.dtypes.canonicalize_dtype(float)

@@ -1,202 +1,221 @@
-"""Forward-backward on nested blocks, in memory that grows as the square root of the sites.
+"""The backward recursion on blocks.
 
-A member's forward value is a·α + b and its backward value a'·β + b', where α and β are its values
-at the block's two edges. So a class's posterior needs only the class totals of α, β and α·β.
+The backward value β[j] is the slope of the likelihood by the forward value of template j. A class
+needs only two sums of it over its members: one weighted by their forward values at the block's
+first edge, and one by their sizes. These are the slopes by the a and the b of the class's map.
+
+The pass shares the forward one's rescalings, so that forward times backward sums to one.
 """
 
-import functools
-import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+from jaxtyping import Float, PyTree
 
-from hapjax.core.alleles import MISSING
-from hapjax.core.semirings import Semiring, gather
-from hapjax.ls import sparse
-from hapjax.ls.sparse import Affine, Chain
-from hapjax.ls.weights import Weights, in_ring
-from hapjax.panel.blocks import MAX_CHILDREN, MAX_LEAF_SITES, Blocks
-
-Visitor = Callable[[Array, Array, Array, Any], Any]
-"""`visit(site, stayed, jumped, result)`: (leaf classes, lanes) posteriors of being in a class
-after staying, and after a recombination. Sites come last to first."""
+from hapjax.core.semirings import Semiring
+from hapjax.ls import loops
+from hapjax.ls.loops import Index
+from hapjax.ls.replay import ForwardPass, KnownSite
+from hapjax.ls.sparse import Affine, Members, Site
+from hapjax.panel.blocks import MAX_CHILDREN, MAX_LEAF_SITES
+from hapjax.panel.layouts import EvenBlocks
 
 
-class _Edges(NamedTuple):
-    forward: Array
-    backward: Array
-    product: Array
-    size: Array
+class Crossing(NamedTuple):
+    """The paths that are in each class at a site, as shares of the likelihood.
 
+    None of these holds the site's own stay, jump or emission, so each is a slope by those.
 
-def _keep(saved: Any, value: Any, slot: Any) -> Any:
-    update = functools.partial(lax.dynamic_update_index_in_dim, index=slot, axis=0)
-    return jax.tree.map(update, saved, value)
-
-
-def _slots(count: int, like: Any) -> Any:
-    return jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), like)
-
-
-def _revisit(
-    advance: Callable[[Array, Any], Any],
-    visit: Callable[[Array, Any, Any], Any],
-    span: tuple[Any, Any],
-    saved: Any,
-    state: Any,
-    carry: Any,
-) -> tuple[Any, Any]:
-    """Call `visit(i, state before step i, carry)` for the steps of `span`, last to first.
-
-    `saved` has room for the states. It is handed back, since clearing a new one would cost more
-    than the steps do.
+    Attributes:
+        staying: The paths that keep their template.
+        landing: The paths that switch just before the site.
     """
-    first, stop = span
 
-    def load(saved: Any, i: Array) -> Any:
-        return jax.tree.map(lambda x: x[i - first], saved)
+    site: Site
+    emission: Float[Array, " classes #lanes"]
+    staying: Float[Array, "classes lanes"]
+    landing: Float[Array, "classes lanes"]
 
-    def step(i: Array, loop: Any) -> Any:
-        state = advance(i, loop[0])
-        return state, _keep(loop[1], state, i + 1 - first)
+    def arriving(self, ring: Semiring) -> Float[Array, "classes lanes"]:
+        """The slope by each class's emission. Times that emission, it is the class's posterior."""
+        stay, jump = self.site.steps.stay[None], self.site.steps.jump[None]
+        return ring.add(ring.mul(stay, self.staying), ring.mul(jump, self.landing))
 
-    _, saved = lax.fori_loop(first, stop - 1, step, (state, _keep(saved, state, 0)))
 
-    def step_back(k: Array, carry: Any) -> Any:
-        i = first + stop - 1 - k
-        return visit(i, load(saved, i), carry)
+Visitor = Callable[[PyTree, Crossing], tuple[PyTree, PyTree]]
+"""From a carry and a site's crossing, to the next carry and the site's row of the outputs."""
 
-    return saved, lax.fori_loop(first, stop, step_back, carry)
+
+class Gains(NamedTuple):
+    """What each member of a class gains, in the slopes by its forward value and by its size.
+
+    The second is None unless it is wanted.
+    """
+
+    by_mass: Float[Array, "classes lanes"]
+    by_size: Float[Array, "classes lanes"] | None
+
+
+class Backward(NamedTuple):
+    """A block's backward state: the slopes by its map so far, and what has been gained."""
+
+    by_a: Float[Array, "classes lanes"]
+    by_b: Float[Array, "classes lanes"]
+    gains: Gains
+
+
+class Workspace(NamedTuple):
+    """What is handed from block to block: each level's room, and the visitor's own."""
+
+    rooms: tuple[Affine | None, ...]
+    carry: PyTree
+    outputs: PyTree
+
+    def with_room(self, level: int, room: Affine | None) -> "Workspace":
+        return self._replace(rooms=(*self.rooms[:level], room, *self.rooms[level + 1 :]))
+
+
+class Smoother(NamedTuple):
+    forward: ForwardPass
+    visit: Visitor
+    wants_sizes: bool
+
+    def retreat(
+        self, after: Backward, ahead: Affine, members: Members, a: Array, child: Gains
+    ) -> Backward:
+        """Step back across a child whose map has the factor `a`, and which `ahead` leads up to."""
+        ring, gain = self.forward.model.ring, child.by_mass
+        by_a = ring.add(ring.mul(after.by_a, a), ring.mul(gain, members.mass))
+        by_b = ring.add(ring.mul(after.by_b, a), ring.mul(gain, members.size))
+        by_mass, by_size = after.gains
+        by_mass = ring.add(by_mass, ring.mul(gain, ahead.a))
+        if by_size is not None:
+            by_size = ring.add(by_size, ring.mul(gain, ahead.b))
+            by_size = by_size if child.by_size is None else ring.add(by_size, child.by_size)
+        return Backward(by_a, by_b, Gains(by_mass, by_size))
+
+    def product(self, ahead: Affine, after: Backward) -> Float[Array, "classes lanes"]:
+        """Each class's sum of its members' forward values at `ahead`, times their backward ones."""
+        return self.forward.model.apply(ahead, Members(after.by_a, after.by_b))
+
+    def retreat_site(
+        self, members: Members, ahead: Affine, carry: tuple[Backward, PyTree], known: KnownSite
+    ) -> tuple[tuple[Backward, PyTree], PyTree]:
+        """β[j] ← stay · e[j] · β[j] + jump · Σ size · e · β: the mirror of the forward step."""
+        ring, (after, seen), (site, total) = self.forward.model.ring, carry, known
+        factor, steps = ring.rescale(total)[0], site.steps
+        emission = steps.emit(ring, site.alleles)
+        staying = ring.mul(self.product(ahead, after), factor)
+        landing = ring.mul(after.by_b, ring.mul(total, factor))
+        seen, output = self.visit(seen, Crossing(site, emission, staying, landing))
+        onwards = ring.fold(ring.mul(emission, after.by_b))
+        switched = Gains(ring.mul(ring.mul(steps.jump[None], factor), onwards), None)
+        stays = ring.mul(ring.mul(steps.stay[None], factor), emission)
+        return (self.retreat(after, ahead, members, stays, switched), seen), output
+
+    def back_across_leaf(
+        self, leaf: Index, members: Members, end: Backward, work: Workspace
+    ) -> tuple[Affine, Backward, Workspace]:
+        model = self.forward.model
+        affine, (start, seen), room, outputs = loops.there_and_back_over_sites(
+            loops.children(model.blocks, 0, leaf),
+            self.forward.replay_site,
+            lambda ahead, carry, known: self.retreat_site(members, ahead, carry, known),
+            model.identity(0),
+            (end, work.carry),
+            work.rooms[0],
+            self.forward.sites,
+            work.outputs,
+        )
+        return affine, start, Workspace(work.rooms, seen, outputs).with_room(0, room)
+
+    def back_across_parent(
+        self, level: int, block: Index, members: Members, end: Backward, work: Workspace
+    ) -> tuple[Affine, Backward, Workspace]:
+        model = self.forward.model
+
+        def retreat_child(
+            child: Array, ahead: Affine, carry: tuple[Backward, Workspace]
+        ) -> tuple[Backward, Workspace]:
+            after, work = carry
+            now = Members(model.apply(ahead, members), members.size)
+            slopes = self.product(ahead, after), after.by_b
+            inner, start, work = self.back_across(level - 1, child, now, slopes, work)
+            a, gains = model.spread(level - 1, child, (inner.a, start.gains))
+            return self.retreat(after, ahead, members, a, gains), work
+
+        affine, (start, after), room = loops.there_and_back(
+            loops.children(model.blocks, level, block),
+            lambda child, ahead: self.forward.replay_child(level, child, ahead),
+            retreat_child,
+            model.identity(level),
+            (end, work.with_room(level, None)),
+            work.rooms[level],
+        )
+        return affine, start, after.with_room(level, room)
+
+    def back_across(
+        self, level: int, block: Index, outer: Members, slopes: tuple[Array, Array], work: Workspace
+    ) -> tuple[Affine, Backward, Workspace]:
+        """A block's map and its backward state at its first edge, from the slopes by that map."""
+        model, ring = self.forward.model, self.forward.model.ring
+        members = Members(*(model.collect(level, block, values) for values in outer))
+        by_a, by_b = (model.collect(level, block, values) for values in slopes)
+        nothing = ring.full(by_a.shape, ring.zero)
+        end = Backward(by_a, by_b, Gains(nothing, nothing if self.wants_sizes else None))
+        if level:
+            affine, start, work = self.back_across_parent(level, block, members, end, work)
+        else:
+            affine, start, work = self.back_across_leaf(block, members, end, work)
+        gains = start.gains._replace(by_mass=ring.bounded(start.gains.by_mass))
+        return affine, start._replace(gains=gains), work
+
+    def retreat_templates(
+        self, block: Array, state: Array, carry: tuple[Gains, Workspace]
+    ) -> tuple[Gains, Workspace]:
+        """Move the backward value of every template across a top-level block."""
+        model, ring = self.forward.model, self.forward.model.ring
+        (beta, by_size), work = carry
+        slopes = ring.mul(beta, state), ring.mul(beta, model.size)
+        top = model.blocks.depth - 1
+        affine, start, work = self.back_across(top, block, Members(state, model.size), slopes, work)
+        affine, gains = model.spread(top, block, (affine, start.gains))
+        if by_size is not None:
+            by_size = ring.add(ring.add(by_size, gains.by_size), ring.mul(beta, affine.b))
+        beta = ring.add(ring.mul(affine.a, beta), gains.by_mass)
+        # Rounding would otherwise let the sum of forward times backward drift from one.
+        beta = ring.mul(beta, ring.inverse(ring.fold(start.by_a)))
+        return Gains(ring.bounded(beta), by_size), work
 
 
 def smooth(
-    chain: Chain, allowed: Array, visit: Visitor, result: Any, leaf_sites: int = MAX_LEAF_SITES
-) -> Any:
-    """Show `visit` the posterior of every site, and return what it has gathered."""
-    ring, top = chain.ring, chain.blocks.depth - 1
-    start, size = chain.start(allowed)
-    n_top = chain.children(top + 1, 0)[1]
-    stride = math.isqrt(len(chain.blocks.classes[top]) - 1) + 1
+    forward: ForwardPass,
+    visit: Visitor,
+    carry: PyTree,
+    outputs: PyTree,
+    *,
+    wants_sizes: bool = False,
+    leaf_sites: int = MAX_LEAF_SITES,
+) -> tuple[PyTree, PyTree, Array | None]:
+    """Show `visit` every site, from last to first.
 
-    def span(group: Array) -> tuple[Array, Array]:
-        return group * stride, jnp.minimum((group + 1) * stride, n_top)
-
-    # One true forward pass keeps each site's total, and the state before each group of blocks.
-    recording = chain._replace(record=lambda totals, site, total, _: _keep(totals, total, site))
-
-    def across_group(carry: Any, group: Array) -> tuple[Any, Array]:
-        def step(block: Array, loop: Any) -> Any:
-            return recording.advance_templates(block, loop[0], size, loop[1])
-
-        return lax.fori_loop(*span(group), step, carry), carry[0]
-
-    totals = _slots(chain.blocks.n_sites, start[:1])
-    groups = jnp.arange(stride, dtype=jnp.int32)
-    (_, totals), checkpoints = lax.scan(across_group, (start, totals), groups)
-
-    def replay(level: int, child: Array, ahead: Affine) -> Affine:
-        """`Chain.advance`, which needs no sums now that the totals are known."""
-        if level:
-            return chain.then(ahead, replay_block(level - 1, child))
-        return chain.emit(chain.transition(child, ahead, totals[child])[0], chain.emission(child))
-
-    def replay_block(level: int, block: Array) -> Affine:
-        step = functools.partial(replay, level)
-        affine = lax.fori_loop(*chain.children(level, block), step, chain.identity(level))
-        return gather(affine, chain.classes(level, block))
-
-    def here(ahead: Affine, behind: Affine, edges: _Edges) -> _Edges:
-        backward = chain.apply(behind, edges.backward, edges.size)
-        weighted = chain.apply(behind, edges.product, edges.forward)
-        return _Edges(
-            chain.apply(ahead, edges.forward, edges.size),
-            backward,
-            chain.apply(ahead, weighted, backward),
-            edges.size,
-        )
-
-    def cross_site(site: Array, now: _Edges, behind: Affine, result: Any) -> tuple[Affine, Any]:
-        weights, emission = chain.weights_at(site), chain.emission(site)
-        onward = ring.mul(emission, now.backward)
-        stayed = ring.mul(weights.stay, ring.mul(emission, now.product))
-        jumped = ring.mul(ring.mul(weights.jump, totals[site]), onward)
-        total = ring.fold(ring.add(stayed, jumped))
-        behind, _ = chain.transition(site, chain.emit(behind, emission), ring.fold(onward))
-        return behind, visit(site, ring.share(stayed, total), ring.share(jumped, total), result)
-
-    def cross_block(level: int, block: Array, outer: _Edges, room: Any, result: Any) -> Any:
-        """The backward map across a block. `room` has a buffer for this level and each below."""
-        edges = _Edges(*chain.segment(level, block, *outer))
-
-        def cross_child(child: Array, ahead: Affine, carry: Any) -> Any:
-            behind, below, result = carry
-            now = here(ahead, behind, edges)
-            if level:
-                inner, below, result = cross_block(level - 1, child, now, below, result)
-                return chain.then(behind, inner), below, result
-            behind, result = cross_site(child, now, behind, result)
-            return behind, below, result
-
-        advance, identity = functools.partial(replay, level), chain.identity(level)
-        carry = identity, room[:-1], result
-        saved, (behind, below, result) = _revisit(
-            advance, cross_child, chain.children(level, block), room[-1], identity, carry
-        )
-        return gather(behind, chain.classes(level, block)), [*below, saved], result
-
-    def advance_top(block: Array, forward: Array) -> Array:
-        return chain.apply(replay_block(top, block), forward, size)
-
-    def cross_top(block: Array, forward: Array, carry: Any) -> Any:
-        backward, room, result = carry
-        edges = _Edges(forward, backward, ring.mul(forward, backward), size)
-        behind, room, result = cross_block(top, block, edges, room, result)
-        return chain.apply(behind, backward, size), room, result
-
-    def cross_group(loop: Any, inputs: tuple[Array, Array]) -> tuple[Any, None]:
-        return _revisit(advance_top, cross_top, span(inputs[0]), loop[0], inputs[1], loop[1]), None
-
-    room = [_slots(MAX_CHILDREN if k else leaf_sites, chain.identity(k)) for k in range(top + 1)]
-    loop = _slots(stride, start), (start, room, result)
-    return lax.scan(cross_group, loop, (groups, checkpoints), reverse=True)[0][1][2]
-
-
-def working_bytes(blocks: Blocks) -> int:
-    """About what one lane of `smooth` holds, in float32."""
-    stride = math.isqrt(len(blocks.classes[-1])) + 1
-    inner = sum(2 * (MAX_CHILDREN + 8) * blocks.width(level) for level in range(blocks.depth))
-    return 4 * ((2 * stride + 6) * blocks.n_haplotypes + inner + blocks.n_sites)
-
-
-def expected_counts(chain: Chain, allowed: Array) -> Weights:
-    """(sites, lanes): the posterior probability that a path uses each weight."""
-
-    def visit(site: Array, stayed: Array, jumped: Array, counts: Array) -> Array:
-        observed = chain.queries[site][None]
-        same = jnp.asarray(chain.blocks.alleles)[site][:, None] == observed
-        seen = jnp.where(observed == MISSING, 0, stayed + jumped)
-        terms = stayed, jumped, jnp.where(same, seen, 0), jnp.where(same, 0, seen)
-        return counts.at[site].set(jnp.stack([term.sum(0) for term in terms]))
-
-    n_sites, n_lanes = chain.queries.shape
-    counts = smooth(chain, allowed, visit, chain.ring.full((n_sites, 4, n_lanes), 0))
-    return Weights(*counts.transpose(1, 0, 2))
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def log_total(
-    ring: Semiring, blocks: Blocks, log_weights: Weights, queries: Array, allowed: Array
-) -> Array:
-    """`sparse.forward`, with a derivative: that by a log weight is the weight's expected count."""
-    return sparse.forward(ring, blocks, in_ring(ring, log_weights), queries, allowed)
-
-
-@log_total.defjvp
-def _log_total_jvp(ring: Semiring, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    blocks, log_weights, queries, allowed = primals
-    counts = expected_counts(Chain(ring, blocks, in_ring(ring, log_weights), queries.T), allowed)
-    changes = [(n * t[:, None]).sum(0) for n, t in zip(counts, tangents[1], strict=True)]
-    return log_total(ring, *primals), functools.reduce(jnp.add, changes)
+    Returns:
+        Its last carry, the tables of its outputs and, if it is wanted, the (haplotypes, lanes)
+        slope of the log-likelihood by each template's size.
+    """
+    model, ring = forward.model, forward.model.ring
+    rooms: tuple[Affine | None, ...] = (None,)
+    if not isinstance(model.blocks, EvenBlocks):
+        counts = [leaf_sites] + [MAX_CHILDREN] * (model.blocks.depth - 1)
+        rooms = tuple(loops.empty_rows(n + 1, model.identity(k)) for k, n in enumerate(counts))
+    ones = ring.full(forward.last.shape, ring.one)
+    beta = ring.mul(ones, ring.inverse(ring.total(forward.last, keepdims=True)))
+    end = Gains(beta, ring.full(beta.shape, ring.zero) if wants_sizes else None)
+    smoother = Smoother(forward, visit, wants_sizes)
+    start, work = forward.backwards(
+        smoother.retreat_templates, (end, Workspace(rooms, carry, outputs))
+    )
+    # A template's size is its first forward value too.
+    by_size = ring.add(start.by_mass, start.by_size) if wants_sizes else None
+    return work.carry, work.outputs, by_size

@@ -1,171 +1,217 @@
-"""The forward recursion on nested blocks.
+"""The forward recursion on blocks.
 
-Across a block, every member of a class moves by the same map, p → a·p + b. So a block costs one
-segmented reduction into its classes, the same recursion over those classes, and one gather back.
-Arrays are (classes, lanes), with a lane for each query.
+Across a block, every member of a class moves by the same map, p → a·p + b·size. So a block costs
+one segmented reduction into its classes, the same recursion over those classes, and one gather
+back. Arrays are (classes, lanes), with a lane for each query.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Int32, Integer, Num, PyTree
 
-from hapjax.core.semirings import Semiring, Trace, Traced, gather
-from hapjax.ls.weights import Weights
-from hapjax.panel.blocks import Blocks
+from hapjax.core import schedules
+from hapjax.core.semirings import Semiring, Trace, Traced, Value, gather
+from hapjax.ls import loops
+from hapjax.ls.loops import Index
+from hapjax.ls.steps import Steps
+from hapjax.panel.layouts import Layout
 
 LANES = 128
 """On a CPU, enough lanes to hide a step's fixed cost, and few enough to stay in cache."""
 
 
 class Affine(NamedTuple):
-    """The map p → a·p + b of each class, from a block's edge to the current site."""
+    """The map p → a·p + b·size of each class, from a block's edge to the current site."""
 
-    a: Any
-    b: Any
+    a: Num[Array, "classes lanes"]
+    b: Num[Array, "classes lanes"] | Trace
 
 
-class Chain(NamedTuple):
-    """A panel and (sites, lanes) queries, with weights in the arithmetic of `ring`.
+class Members(NamedTuple):
+    """For each class, its members' total forward value at the block's edge, and their size."""
 
-    `record(log, site, total, shift)` sees the total before each site and the rescaling there.
+    mass: Num[Array, "classes lanes"] | Trace
+    size: Num[Array, " classes #lanes"] | Trace
+
+
+class Site(NamedTuple):
+    """What a step reads at a site; or, with a leading axis, the tables of all sites."""
+
+    number: Int32[Array, ""]
+    alleles: Integer[Array, " classes"]
+    steps: Steps
+
+
+class Ledger(NamedTuple):
+    """The sum of all rescalings so far, and tables of what is recorded at each site."""
+
+    shift: Num[Array, "1 lanes"]
+    records: PyTree = None
+
+
+def site_tables(ring: Semiring, blocks: Layout, steps: Steps, n_sites: int, length: int) -> Site:
+    """The tables of `n_sites` sites, filled up to `length` with sites at which nothing happens."""
+    alleles = jnp.pad(jnp.asarray(blocks.alleles), [(0, length - len(blocks.alleles)), (0, 0)])
+    return Site(jnp.arange(length, dtype=jnp.int32), alleles, steps.padded(ring, n_sites, length))
+
+
+class BlockModel(NamedTuple):
+    """A panel's blocks, and the steps of some queries in the arithmetic of `ring`.
+
+    Attributes:
+        size: The weight of each template, as a prior and as a place for a switch to land.
+        record: From the total before a site, what the ledger keeps of it.
     """
 
     ring: Semiring
-    blocks: Blocks
-    weights: Weights
-    queries: Array
-    record: Callable[[Any, Array, Any, Array], Any] = lambda log, site, total, shift: log + shift
+    blocks: Layout
+    sites: Site
+    size: Num[Array, " haplotypes #lanes"] | Trace
+    lanes: int
+    record: Callable[[Value], PyTree] = lambda total: None
 
     def identity(self, level: int) -> Affine:
-        ring, shape = self.ring, (self.blocks.width(level), self.queries.shape[1])
+        ring, shape = self.ring, (self.blocks.width(level), self.lanes)
         nothing = ring.full(shape, ring.zero)
         if isinstance(ring, Traced):
             nothing = Trace(nothing, None, jnp.zeros(shape, jnp.int32))
         return Affine(ring.full(shape, ring.one), nothing)
 
-    def apply(self, affine: Affine, mass: Any, size: Any) -> Any:
-        """What classes of `size` members, which entered with `mass` in all, hold now."""
-        return self.ring.add(self.ring.mul(affine.a, mass), self.ring.mul(affine.b, size))
+    def start(self) -> Value:
+        """Each template's forward value before the first site."""
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (len(x), self.lanes)), self.size)
+
+    def apply(self, affine: Affine, members: Members) -> Value:
+        """What classes hold now."""
+        ring = self.ring
+        return ring.add(ring.mul(affine.a, members.mass), ring.mul(affine.b, members.size))
 
     def then(self, first: Affine, second: Affine) -> Affine:
         ring = self.ring
         b = ring.add(ring.mul(first.b, second.a), second.b)
         return Affine(ring.bounded(ring.mul(first.a, second.a)), ring.bounded(b))
 
-    def children(self, level: int, block: Any) -> tuple[Array, Array]:
-        edges = jnp.asarray(self.blocks.bounds[level])
-        return edges[block], edges[block + 1]
+    def collect(self, level: int, block: Index, values: Value) -> Value:
+        """Add up the values of a block's parent's classes, by the block's own classes."""
+        classes = loops.classes(self.blocks, level, block)
+        return self.ring.segment(values, classes, self.blocks.width(level))
 
-    def classes(self, level: int, block: Array) -> Array:
-        return jnp.asarray(self.blocks.classes[level])[block].astype(jnp.int32)
+    def spread(self, level: int, block: Index, values: PyTree) -> PyTree:
+        """Give each class of a block's parent the values of its class in the block."""
+        return gather(values, loops.classes(self.blocks, level, block))
 
-    def segment(self, level: int, block: Array, *values: Any) -> list[Any]:
-        classes, width = self.classes(level, block), self.blocks.width(level)
-        return [self.ring.segment(x, classes, width) for x in values]
-
-    def weights_at(self, site: Array) -> Weights:
-        return jax.tree.map(lambda x: x.reshape(1, -1), self.weights.at(site))
-
-    def emission(self, site: Array) -> Array:
-        alleles = jnp.asarray(self.blocks.alleles)[site][:, None]
-        return self.weights_at(site).emission(self.ring, alleles, self.queries[site][None])
-
-    def transition(self, site: Array, affine: Affine, total: Any) -> tuple[Affine, Array]:
-        """Stay or switch just before a site, and rescale. `total` is (1, lanes)."""
-        ring, weights = self.ring, self.weights_at(site)
+    def transition(self, site: Site, total: Value) -> tuple[Affine, Array]:
+        """The map of staying or switching just before a site, rescaled, and the rescaling."""
+        ring, steps = self.ring, site.steps
         factor, shift = ring.rescale(total)
-        stay = ring.mul(weights.stay, factor)
-        jump = ring.mul(weights.jump, ring.mul(ring.restart(total, site), factor))
-        return self.then(affine, Affine(stay, jump)), shift
+        stay = ring.mul(steps.stay[None], factor)
+        jump = ring.mul(steps.jump[None], ring.mul(ring.restart(total, site.number), factor))
+        return Affine(stay, jump), shift
 
-    def emit(self, affine: Affine, emission: Array) -> Affine:
-        return Affine(self.ring.mul(affine.a, emission), self.ring.mul(affine.b, emission))
+    def step(self, affine: Affine, site: Site, total: Value) -> tuple[Affine, Array]:
+        """Equation 7 of Rosen and Paten (2019), for every member of every class at once."""
+        transition, shift = self.transition(site, total)
+        a, b = self.then(affine, transition)
+        emission = site.steps.emit(self.ring, site.alleles)
+        return Affine(self.ring.mul(a, emission), self.ring.mul(b, emission)), shift
 
-    def advance(
-        self, level: int, child: Array, affine: Affine, mass: Any, size: Any, log: Any
-    ) -> tuple[Affine, Any]:
-        """Extend a block's map across one child: a site, or a block of the level below."""
-        now = self.apply(affine, mass, size)
-        if level:
-            inner, log = self.across(level - 1, child, now, size, log)
-            return self.then(affine, inner), log
-        total = self.ring.fold(now)
-        affine, shift = self.transition(child, affine, total)
-        return self.emit(affine, self.emission(child)), self.record(log, child, total, shift)
+    def across_leaf(self, leaf: Index, members: Members, ledger: Ledger) -> tuple[Affine, Ledger]:
+        def step(carry: tuple[Affine, Array], site: Site) -> tuple[tuple[Affine, Array], PyTree]:
+            total = self.ring.fold(self.apply(carry[0], members))  # Equation 8.
+            affine, shift = self.step(carry[0], site, total)
+            return (affine, carry[1] + shift), self.record(total)
+
+        sites, start = loops.children(self.blocks, 0, leaf), (self.identity(0), ledger.shift)
+        (affine, shift), records = loops.over_sites(sites, step, start, self.sites, ledger.records)
+        return affine, Ledger(shift, records)
 
     def across(
-        self, level: int, block: Array, mass: Any, size: Any, log: Any
-    ) -> tuple[Affine, Any]:
+        self, level: int, block: Index, outer: Members, ledger: Ledger
+    ) -> tuple[Affine, Ledger]:
         """The map across a block, for each class of its parent."""
-        mass, size = self.segment(level, block, mass, size)
-        affine, log = lax.fori_loop(
-            *self.children(level, block),
-            lambda child, carry: self.advance(level, child, carry[0], mass, size, carry[1]),
-            (self.identity(level), log),
-        )
-        return gather(affine, self.classes(level, block)), log
+        members = Members(*(self.collect(level, block, values) for values in outer))
 
-    def advance_templates(self, block: Array, state: Any, size: Any, log: Any) -> tuple[Any, Any]:
-        """Move the state of every template across a top-level block."""
-        affine, log = self.across(self.blocks.depth - 1, block, state, size, log)
-        return self.apply(affine, state, size), log
+        def across_child(child: Array, carry: tuple[Affine, Ledger]) -> tuple[Affine, Ledger]:
+            affine, ledger = carry
+            now = Members(self.apply(affine, members), members.size)
+            inner, ledger = self.across(level - 1, child, now, ledger)
+            return self.then(affine, inner), ledger
 
-    def run(self, state: Any, size: Any, log: Any) -> tuple[Any, Any]:
-        """The (1, lanes) total after the last site, and the log."""
-        state, log = lax.fori_loop(
-            *self.children(self.blocks.depth, 0),
-            lambda block, carry: self.advance_templates(block, carry[0], size, carry[1]),
-            (state, log),
-        )
-        return self.ring.total(state, keepdims=True), log
+        if level:
+            children = loops.children(self.blocks, level, block)
+            affine, ledger = loops.over(children, across_child, (self.identity(level), ledger))
+        else:
+            affine, ledger = self.across_leaf(block, members, ledger)
+        return self.spread(level, block, affine), ledger
 
-    def start(self, allowed: Array) -> tuple[Array, Array]:
-        """The first state, and each template's size: one if it may be copied, else zero."""
-        size = self.ring.indicator(allowed)
-        return jnp.broadcast_to(size, (len(size), self.queries.shape[1])), size
+    def advance(self, block: Index, carry: tuple[Value, Ledger]) -> tuple[Value, Ledger]:
+        """Move the forward value of every template across a top-level block."""
+        templates = Members(carry[0], self.size)
+        affine, ledger = self.across(self.blocks.depth - 1, block, templates, carry[1])
+        return self.apply(affine, templates), ledger
+
+    def run(self, state: Value, records: PyTree = None) -> tuple[Value, Ledger]:
+        """The (1, lanes) total after the last site, and the ledger."""
+        everything = loops.children(self.blocks, self.blocks.depth, 0)
+        ledger = Ledger(self.ring.full((1, self.lanes), 0), records)
+        state, ledger = loops.over(everything, self.advance, (state, ledger))
+        return self.ring.total(state, keepdims=True), ledger
 
 
 def forward(
-    ring: Semiring, blocks: Blocks, weights: Weights, queries: Array, allowed: Array
-) -> Array:
-    """The log of the total over paths, for each of (n, sites) queries."""
-    chain = Chain(ring, blocks, weights, queries.T)
-    total, shift = chain.run(*chain.start(allowed), ring.full((1, len(queries)), 0))
-    return ring.log_total(total, shift)[0]
+    ring: Semiring,
+    blocks: Layout,
+    steps: Steps,
+    size: Num[Array, " haplotypes #lanes"],
+    shape: tuple[int, int],
+) -> Num[Array, " lanes"]:
+    """The log of the total over paths. `shape` is the numbers of sites and of lanes."""
+    sites = site_tables(ring, blocks, steps, shape[0], len(blocks.alleles))
+    model = BlockModel(ring, blocks, sites, size, shape[1])
+    total, ledger = model.run(model.start())
+    return ring.log_total(total, ledger.shift)[0]
+
+
+class LastSegment(NamedTuple):
+    """The template that a best path copies last, and the site from which it does."""
+
+    template: Int32[Array, " lanes"]
+    start: Int32[Array, " lanes"]
+
+    @classmethod
+    def of(cls, best: Trace) -> "LastSegment":
+        assert best.template is not None and best.start is not None
+        return cls(best.template[0], best.start[0])
 
 
 def best_paths(
-    scores: Semiring, blocks: Blocks, weights: Weights, queries: Array, allowed: Array
-) -> tuple[Array, Array]:
-    """The best path (n, sites) of each query in a max-plus semiring, and its score."""
-    n_queries, n_sites = queries.shape
+    scores: Semiring,
+    blocks: Layout,
+    steps: Steps,
+    size: Num[Array, " haplotypes #lanes"],
+    shape: tuple[int, int],
+) -> tuple[Int32[Array, "sites lanes"], Num[Array, " lanes"]]:
+    """Each lane's best path in a max-plus semiring, and its score.
 
-    def record(log: Any, site: Array, best: Trace, shift: Array) -> Any:
-        shifts, ends = log
-        ends = [
-            lax.dynamic_update_index_in_dim(table, row, site, 0)
-            for table, row in zip(ends, best[1:], strict=True)
-        ]
-        return shifts + shift, ends
+    The ledger keeps the last segment of the best path up to each site. A path's segment before
+    one that starts at a site is the one kept there.
+    """
+    ring, (n_sites, lanes) = Traced(scores), shape
+    sites = site_tables(scores, blocks, steps, n_sites, len(blocks.alleles))
+    templates = Trace(size, lax.broadcasted_iota(jnp.int32, size.shape, 0))
+    model = BlockModel(ring, blocks, sites, templates, lanes, LastSegment.of)
+    state = model.start()._replace(start=jnp.zeros((len(size), lanes), jnp.int32))
+    table = jnp.zeros((len(sites.number), lanes), jnp.int32)
+    best, ledger = model.run(state, LastSegment(table, table))
 
-    chain = Chain(Traced(scores), blocks, weights, queries.T, record)
-    state, size = chain.start(allowed)
-    state_ids, size_ids = (lax.broadcasted_iota(jnp.int32, x.shape, 0) for x in (state, size))
-    table = jnp.zeros((n_sites, n_queries), jnp.int32)
-    best, (shift, ends) = chain.run(
-        Trace(state, state_ids, jnp.zeros_like(state_ids)),
-        Trace(size, size_ids),
-        (scores.full((1, n_queries), 0), [table, table]),
-    )
+    def step_back(now: LastSegment, site: tuple[Array, LastSegment]) -> tuple[LastSegment, Array]:
+        number, before = site
+        return schedules.select(now.start == number, before, now), now.template
 
-    def step_back(segment: Any, row: Any) -> tuple[Any, Array]:
-        site, before = row
-        begins_here = segment[1] == site
-        return jax.tree.map(lambda x, y: jnp.where(begins_here, x, y), before, segment), segment[0]
-
-    sites = jnp.arange(n_sites, dtype=jnp.int32)
-    _, path = lax.scan(step_back, [best.template[0], best.start[0]], (sites, ends), reverse=True)
-    return path.T, chain.ring.log_total(best, shift)[0]
+    inputs = sites.number, ledger.records
+    path = loops.back_over_all_sites(blocks, step_back, LastSegment.of(best), inputs)
+    return path[:n_sites], ring.log_total(best, ledger.shift)[0]

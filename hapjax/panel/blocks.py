@@ -1,12 +1,16 @@
 """Nested blocks of classes, and what can be read from them on the host."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from jaxtyping import Integer
 
 MAX_LEAF_SITES = 32
 MAX_CHILDREN = 16
+
+Indices = TypeVar("Indices", bound=Any)
+"""An integer array of NumPy or of JAX."""
 
 
 class Blocks(NamedTuple):
@@ -24,9 +28,9 @@ class Blocks(NamedTuple):
             of its parent falls in.
     """
 
-    alleles: np.ndarray
-    bounds: tuple[np.ndarray, ...]
-    classes: tuple[np.ndarray, ...]
+    alleles: Integer[np.ndarray, "sites classes"]
+    bounds: tuple[Integer[np.ndarray, " _edges"], ...]
+    classes: tuple[Integer[np.ndarray, "_blocks _classes"], ...]
 
     @property
     def n_sites(self) -> int:
@@ -52,7 +56,7 @@ class Blocks(NamedTuple):
             edges = lower[edges]
         return edges
 
-    def alleles_at(self, sites: Any, haplotypes: Any) -> Any:
+    def alleles_at(self, sites: Indices, haplotypes: Indices) -> Indices:
         """The alleles at (site, haplotype) pairs, in the array library that `haplotypes` is in."""
         xp = haplotypes.__array_namespace__()
         path, block = [], sites
@@ -64,13 +68,13 @@ class Blocks(NamedTuple):
             labels = xp.asarray(table)[block, labels.astype(block.dtype)]
         return xp.asarray(self.alleles)[sites, labels.astype(sites.dtype)]
 
-    def rows(self, sites: np.ndarray) -> Iterator[np.ndarray]:
+    def rows(self, sites: Integer[np.ndarray, " n"]) -> Iterator[np.ndarray]:
         """The (sites, haplotypes) alleles of the given sites, a few rows at a time."""
         leaves = np.searchsorted(self.bounds[0], sites, side="right") - 1
         for run in np.split(np.arange(len(sites)), np.flatnonzero(np.diff(leaves)) + 1):
             yield self.alleles[sites[run]].take(self.leaf_labels(leaves[run[0]]), axis=1)
 
-    def columns(self, haplotypes: np.ndarray) -> np.ndarray:
+    def columns(self, haplotypes: Integer[np.ndarray, " n"]) -> Integer[np.ndarray, "sites n"]:
         """The (sites, chosen haplotypes) alleles."""
         labels = haplotypes[None]
         for level in reversed(range(self.depth)):
@@ -81,7 +85,7 @@ class Blocks(NamedTuple):
             [rows.take(x, axis=1) for rows, x in zip(leaves, labels, strict=True)]
         )
 
-    def leaf_labels(self, leaf: Any) -> np.ndarray:
+    def leaf_labels(self, leaf: int | np.integer) -> Integer[np.ndarray, " haplotypes"]:
         """The class of every haplotype in a leaf."""
         labels, block = self.classes[0][leaf], leaf
         for above in range(1, self.depth):
@@ -89,7 +93,7 @@ class Blocks(NamedTuple):
             labels = labels.take(self.classes[above][block])
         return labels
 
-    def class_sizes(self, level: int = 0) -> np.ndarray:
+    def class_sizes(self, level: int = 0) -> Integer[np.ndarray, "blocks classes"]:
         """(blocks, classes): how many haplotypes each class of a level has."""
         sizes: np.ndarray = np.ones((1, self.n_haplotypes))
         for at in reversed(range(level, self.depth)):
@@ -99,7 +103,7 @@ class Blocks(NamedTuple):
             sizes = np.bincount(keys.ravel(), parent.ravel(), len(table) * width).reshape(-1, width)
         return sizes.astype(np.int32)
 
-    def allele_counts(self, n_alleles: int) -> np.ndarray:
+    def allele_counts(self, n_alleles: int) -> Integer[np.ndarray, "sites alleles"]:
         """(sites, n_alleles): how many haplotypes carry each allele."""
         sizes = np.repeat(self.class_sizes(), np.diff(self.bounds[0]), axis=0)
         counts = [(sizes * (self.alleles == allele)).sum(axis=1) for allele in range(n_alleles)]
@@ -124,6 +128,15 @@ class Blocks(NamedTuple):
         classes = map(grown, self.classes, [*widths[1:], self.n_haplotypes])
         bounds = [np.pad(b, (0, size(len(b) - 1) + 1 - len(b)), "edge") for b in self.bounds[:-1]]
         return Blocks(grown(self.alleles, widths[0]), (*bounds, self.bounds[-1]), tuple(classes))
+
+    def trimmed(self) -> "Blocks":
+        """Without the blocks that the root does not reach."""
+        bounds, classes = [self.bounds[-1]], []
+        for edges, table in zip(self.bounds[-2::-1], self.classes[::-1], strict=True):
+            count = bounds[-1][-1]
+            bounds.append(edges[: count + 1])
+            classes.append(table[:count])
+        return Blocks(self.alleles, tuple(bounds[::-1]), tuple(classes[::-1]))
 
     def take(self, sites: np.ndarray) -> "Blocks":
         """The same tree over some of its sites, in order. Classes stay as fine as they were."""

@@ -3,17 +3,23 @@
 import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hapjax.core import schedules
 from hapjax.core.alleles import MAX_ALLELES
 from hapjax.core.errors import InputError
+from hapjax.panel import labels, layouts
 from hapjax.panel.blocks import Blocks
+from hapjax.panel.layouts import EvenBlocks, Layout
 from hapjax.panel.nesting import nest, subset
 from hapjax.panel.sites import Sites
+
+if TYPE_CHECKING:
+    from tskit import TreeSequence
 
 _CHUNK_CELLS = 1 << 22
 
@@ -41,7 +47,8 @@ class Panel:
         blocks: The nested blocks of classes that the models run on.
         n_alleles: (sites,), the number of alleles at each site, at least 2.
         positions: (sites,), base-pair positions.
-        sites: Contig, IDs and allele strings, for a panel from a file; otherwise None.
+        sites: Contig, IDs and allele strings, for a panel from a file; otherwise None, as it
+            is inside a traced function that takes the panel as an argument.
         names: A name for each haplotype, for a panel from a file; otherwise None.
 
     Example:
@@ -87,7 +94,9 @@ class Panel:
         return cls(nest(chunks, n_haplotypes), counts, _positions(positions, n_sites))
 
     @classmethod
-    def from_tree_sequence(cls, trees: Any, *, samples: ArrayLike | None = None) -> "Panel":
+    def from_tree_sequence(
+        cls, trees: "TreeSequence", *, samples: ArrayLike | None = None
+    ) -> "Panel":
         """A panel from a tskit tree sequence: a haplotype for each of `samples` (default: all)."""
         n_haplotypes = trees.num_samples if samples is None else np.size(samples)
         if not trees.num_sites or not n_haplotypes:
@@ -121,7 +130,24 @@ class Panel:
     @functools.cached_property
     def host_blocks(self) -> Blocks:
         """The blocks as NumPy arrays, wherever the panel has been moved."""
-        return jax.tree.map(np.asarray, self.blocks)
+        return jax.tree.map(np.asarray, self.blocks).trimmed()
+
+    @functools.cached_property
+    def _most_alleles(self) -> int:
+        return int(np.max(self.n_alleles))
+
+    @functools.cached_property
+    def _roomy_blocks(self) -> Blocks:
+        return layouts.roomy(self.host_blocks)
+
+    @functools.cached_property
+    def _even_blocks(self) -> EvenBlocks | None:
+        """A panel that was traced under the CPU schedule has None here."""
+        return layouts.even(self.host_blocks)
+
+    @functools.cached_property
+    def _ticket(self) -> np.ndarray | None:
+        return None if self.sites is None else labels.ticket(self.sites)
 
     @functools.cached_property
     def allele_counts(self) -> np.ndarray:
@@ -202,7 +228,42 @@ class Panel:
         return Panel(blocks, counts, self.positions, self.sites, named if has_names else None)
 
 
-jax.tree_util.register_dataclass(Panel, ["blocks", "n_alleles", "positions"], ["sites", "names"])
+def layout(panel: Panel) -> Layout:
+    """The blocks that the current schedule's kernels run on."""
+    if not schedules.on_gpu():
+        return panel._roomy_blocks
+    return panel._even_blocks or layouts.unclassed(panel._roomy_blocks)
+
+
+def most_alleles(panel: Panel) -> int:
+    """The most alleles at any site. It is known even while the panel is traced."""
+    return panel._most_alleles
+
+
+def _holds_data(leaf: object) -> bool:
+    return isinstance(leaf, np.ndarray | jax.Array) and not isinstance(leaf, jax.core.Tracer)
+
+
+def _flatten(panel: Panel) -> tuple[tuple[object, ...], labels.StaticData]:
+    """A panel is traced in its kernels' layouts, so that similar panels share their programs."""
+    has_no_use = _holds_data(panel.n_alleles) and not schedules.on_gpu()
+    even = None if has_no_use else panel._even_blocks
+    arrays = panel._roomy_blocks, panel.n_alleles, panel.positions, even, panel._ticket
+    return arrays, labels.StaticData(panel._most_alleles, panel.names, panel.sites)
+
+
+def _unflatten(static: labels.StaticData, arrays: Sequence[object]) -> Panel:
+    blocks, n_alleles, positions, even, ticket = arrays
+    panel = object.__new__(Panel)
+    vars(panel).update(blocks=blocks, n_alleles=n_alleles, positions=positions)
+    vars(panel).update(sites=labels.redeem(ticket), names=static.names, _ticket=ticket)
+    vars(panel).update(_roomy_blocks=blocks, _most_alleles=static.most_alleles)
+    if even is not None or not _holds_data(n_alleles):
+        vars(panel).update(_even_blocks=even)
+    return panel
+
+
+jax.tree_util.register_pytree_node(Panel, _flatten, _unflatten)
 
 
 def _table(name: str, values: ArrayLike) -> np.ndarray:

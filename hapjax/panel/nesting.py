@@ -51,6 +51,24 @@ def subset(blocks: Blocks, sites: np.ndarray) -> Blocks:
     return nest(blocks.rows(sites), blocks.n_haplotypes, blocks.depth)
 
 
+def classes_of(blocks: Blocks, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+    """For any run of sites: its (sites, classes) alleles, and the class of each haplotype."""
+    edges = blocks.bounds[0].clip(start, stop)
+    labels, count, parts = np.zeros(blocks.n_haplotypes, np.intp), 1, []
+    for leaf in np.flatnonzero(np.diff(edges)):
+        rows = blocks.alleles[edges[leaf] : edges[leaf + 1]]
+        # Only some of a leaf's sites may be in the run, and then some of its classes are alike.
+        patterns: dict[bytes, int] = {}
+        alike = [patterns.setdefault(column.tobytes(), len(patterns)) for column in rows.T]
+        in_leaf = blocks.leaf_labels(leaf)
+        keys = labels * len(patterns) + np.array(alike).take(in_leaf)
+        labels, count = _renumber(keys, count * len(patterns))
+        parts.append((rows, in_leaf))
+    members = _representatives(labels, count)
+    alleles = np.concatenate([rows[:, in_leaf[members]] for rows, in_leaf in parts])
+    return alleles, _compact(labels, count)
+
+
 def _representatives(labels: np.ndarray, n_classes: int) -> np.ndarray:
     members = np.zeros(n_classes, np.intp)
     members[labels] = np.arange(len(labels))

@@ -10,11 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hapjax.core.semirings import LATTICE
-from hapjax.ls import dense
-from hapjax.ls.weights import allowed
-from hapjax.panel.blocks import Blocks
-from hapjax.surface.probe import LIMIT, Vertices, penalties
+from hapjax.ls import lattice
+from hapjax.ls.factors import allowed
+from hapjax.panel.layouts import Layout, SiteRows
+from hapjax.surface.probe import LIMIT, Vertices
 
 
 class Points(NamedTuple):
@@ -68,9 +67,9 @@ def lower_hull(points: Points, capacity: int) -> tuple[Points, Array]:
     return hull, (beyond.switches >= 0).any()
 
 
-def _one(capacity: int, blocks: Blocks, query: Array, mask: Array) -> Vertices:
+def _one(capacity: int, blocks: Layout, query: Array, mask: Array) -> Vertices:
     n, ploidy = blocks.n_haplotypes, query.ndim
-    unit = jax.tree.map(jnp.ravel, penalties(jnp.int32(1), jnp.int32(1))).at(0)
+    rows = SiteRows.of(blocks)
     present = mask if ploidy == 1 else mask[:, None] & mask[None, :]
 
     def merged(hulls: Points) -> tuple[Points, Array]:
@@ -79,13 +78,11 @@ def _one(capacity: int, blocks: Blocks, query: Array, mask: Array) -> Vertices:
 
     def step(state: tuple[Points, Array, Array], site: Array) -> tuple[tuple, None]:
         local, cut, large = state
-        alleles = dense.row(blocks, site)
+        wrong = lattice.mismatches(rows.rows(site), query[site])
         margin, cut_margin = merged(local)
         if ploidy == 1:
-            wrong = -unit.emission(LATTICE, alleles, query[site])
             arrivals = [jax.tree.map(lambda x: x[:, None], margin.moved(1, 0))]
         else:
-            wrong = -unit.pair_emission(LATTICE, alleles, query[site])
             overall, cut_overall = merged(margin)
             cut |= cut_overall
             arrivals = [
@@ -110,14 +107,13 @@ def _one(capacity: int, blocks: Blocks, query: Array, mask: Array) -> Vertices:
         .set(jnp.where(present, 0, -1).astype(jnp.int32))
     )
     start = Points(origin, origin), jnp.bool_(False), jnp.bool_(False)
-    (local, cut, large), _ = lax.scan(step, start, jnp.arange(blocks.n_sites))
+    (local, cut, large), _ = lax.scan(step, start, jnp.arange(len(query)))
     hull, cut_last = lower_hull(jax.tree.map(jnp.ravel, local), capacity)
     return Vertices(*hull, cut | cut_last, large)
 
 
-def vertices(capacity: int, blocks: Blocks, batch: tuple[Array, Array]) -> Vertices:
+def vertices(capacity: int, blocks: Layout, batch: tuple[Array, Array]) -> Vertices:
     queries, exclude = batch
-    masks = jnp.broadcast_to(
-        allowed(exclude, blocks.n_haplotypes).T, (len(queries), blocks.n_haplotypes)
-    )
+    mask = allowed(exclude, blocks.n_haplotypes)
+    masks = jnp.ones((len(queries), blocks.n_haplotypes), bool) if mask is None else mask.T
     return jax.vmap(lambda query, mask: _one(capacity, blocks, query, mask))(queries, masks)

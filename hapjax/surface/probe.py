@@ -14,10 +14,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hapjax.core.semirings import LATTICE, LATTICE_ZERO
-from hapjax.ls import pairs, sparse
-from hapjax.ls.weights import Weights, allowed
-from hapjax.panel.blocks import Blocks
+from hapjax.core.semirings import LATTICE_ZERO
+from hapjax.ls import lattice
+from hapjax.panel.layouts import Layout
 
 LIMIT = -LATTICE_ZERO
 
@@ -29,18 +28,6 @@ class Vertices(NamedTuple):
     mismatches: Array
     too_many: Array
     too_large: Array
-
-
-def penalties(switch_cost: Array, mismatch_cost: Array) -> Weights:
-    """Weights that hold at every site, with a column for each lane."""
-    free = jnp.zeros((1, 1), jnp.int32)
-    return Weights(free, -switch_cost[None], free, -mismatch_cost[None])
-
-
-def _least_cost(blocks: Blocks, queries: Array, exclude: Array, p: Array, q: Array) -> Array:
-    forward = sparse.forward if queries.ndim == 2 else pairs.forward
-    mask = allowed(exclude, blocks.n_haplotypes)
-    return -forward(LATTICE, blocks, penalties(p, q), queries, mask)
 
 
 def _next_fraction(saved: Array, spent: Array) -> tuple[Array, Array, Array]:
@@ -69,13 +56,13 @@ class _Search(NamedTuple):
     size: Array
 
 
-def vertices(capacity: int, lanes: int, blocks: Blocks, batch: tuple[Array, Array]) -> Vertices:
+def vertices(capacity: int, lanes: int, blocks: Layout, batch: tuple[Array, Array]) -> Vertices:
     """Search a tile of queries together, `lanes` open edges at a time."""
     queries, exclude = batch
     n = len(queries)
 
     def probe(who: Array, p: Array, q: Array) -> Array:
-        return _least_cost(blocks, queries[who], exclude[who], p, q)
+        return lattice.least_cost(blocks, queries[who], exclude[who], p, q)
 
     # The ends. One switch never pays at the first cost. Two switches mend any mismatch that can be
     # mended, so at the third, only those that no template avoids are left.

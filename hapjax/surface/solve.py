@@ -2,18 +2,16 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from hapjax.core import checks, tiles
 from hapjax.core.errors import InputError
-from hapjax.core.semirings import LATTICE
-from hapjax.ls import dense, pairs, sparse
-from hapjax.ls.weights import allowed
-from hapjax.panel.blocks import Blocks
+from hapjax.ls import dense, lattice, pairs, sparse
+from hapjax.panel import core
 from hapjax.panel.core import Panel
+from hapjax.panel.layouts import Layout
 from hapjax.surface import hull, probe
 from hapjax.surface.result import Surface
 
@@ -29,7 +27,7 @@ def _checked(panel: Panel, queries: Any, exclude: Any, ploidy: int) -> tuple[Any
     return queries, checks.exclusions(exclude, queries.shape[:-ploidy], panel.n_haplotypes)
 
 
-def _probe(capacity: int, lanes: int, blocks: Blocks, batch: Any) -> probe.Vertices:
+def _probe(capacity: int, lanes: int, blocks: Layout, batch: Any) -> probe.Vertices:
     return probe.vertices(capacity, min(lanes, _EDGES_A_QUERY * len(batch[0])), blocks, batch)
 
 
@@ -38,13 +36,15 @@ def _search(panel: Panel, batch: Any, ploidy: int, method: str, capacity: int) -
     if method == "hull":
         needed = 64 * ploidy * capacity * n_states
         kernel = tiles.kernel(hull.vertices, capacity)
-        return tiles.map_tiles(kernel, panel.blocks, batch, shape, needed, hot_bytes=needed)
+        return tiles.map_tiles(kernel, core.layout(panel), batch, shape, needed, hot_bytes=needed)
     needed = 32 * n_states + 8 * panel.n_sites
-    wanted = sparse.LANES if ploidy == 1 else pairs.lanes(panel.blocks)
+    wanted = sparse.LANES if ploidy == 1 else pairs.lanes(core.layout(panel))
     lanes = tiles.tile_size(needed, lanes=wanted)
     kernel = tiles.kernel(_probe, capacity, lanes)
     tile = min(lanes, _QUERIES_A_TILE)
-    return tiles.map_tiles(kernel, panel.blocks, batch, shape, needed * lanes // tile, lanes=tile)
+    return tiles.map_tiles(
+        kernel, core.layout(panel), batch, shape, needed * lanes // tile, lanes=tile
+    )
 
 
 def _surface(panel: Panel, batch: Any, ploidy: int, method: str, capacity: int | None) -> Surface:
@@ -114,16 +114,7 @@ def diploid(
 
 def _best_paths(shared: Any, lanes: Any) -> Array:
     (blocks, queries, exclude), (who, p, q) = shared, lanes
-    queries, exclude = queries[who], exclude[who]
-    mask = allowed(exclude, blocks.n_haplotypes)
-    if queries.ndim == 2:
-        return sparse.best_paths(LATTICE, blocks, probe.penalties(p, q), queries, mask)[0]
-
-    def one(genotypes: Array, mask: Array | None, p: Array, q: Array) -> Array:
-        weights = jax.tree.map(jnp.ravel, probe.penalties(p, q))
-        return dense.Chain(LATTICE, blocks, weights, genotypes, mask).best_path()[0]
-
-    return jax.vmap(one)(queries, mask.T if exclude.shape[1] else None, p, q)
+    return lattice.best_paths(blocks, queries[who], exclude[who], p, q)
 
 
 def paths(panel: Panel, queries: Any, surface: Surface, *, exclude: Any = None) -> Array:
@@ -142,7 +133,11 @@ def paths(panel: Panel, queries: Any, surface: Surface, *, exclude: Any = None) 
     if checks.concrete(surface.overflow) and np.any(surface.overflow):
         raise InputError("surface overflowed its capacity, so its vertices are not valid")
     count, tail = surface.size.size, given[len(shape) :]
-    shared = panel.blocks, queries.reshape(count, *tail), exclude.reshape(count, exclude.shape[-1])
+    shared = (
+        core.layout(panel),
+        queries.reshape(count, *tail),
+        exclude.reshape(count, exclude.shape[-1]),
+    )
 
     # The mediant of the breakpoints on either side lies strictly inside a vertex's interval.
     saved, spent = surface.breakpoints()

@@ -1,11 +1,7 @@
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import hapjax as hj
-from hapjax.ls import fitting
-from hapjax.ls.weights import log_weights
 from tests.cases import mosaics, related
 
 
@@ -34,27 +30,20 @@ def test_the_rates_of_simulated_mosaics_are_recovered():
     np.testing.assert_allclose(again.switch[1:], found.params.switch[1:], rtol=1e-3)
 
 
-def test_the_dosage_gradient_equals_autodiff_of_the_posterior():
+def test_the_dosage_objective_is_that_of_the_posterior():
     alleles, queries = related(1, 40, 30, 3)
-    panel, masked = hj.Panel.from_array(alleles), np.tile(np.arange(40) % 3 > 0, (3, 1))
-    params = hj.ls.Params(jnp.linspace(0.01, 0.1, 40), jnp.float32(0.02))
+    panel, masked = hj.Panel.from_array(alleles), np.arange(40)[None] % 3 > 0
+    found = hj.ls.fit(panel, queries, loss="dosage", typed=~masked[0], steps=5)
+    posterior = hj.ls.posterior(panel, np.where(masked, -1, queries), found.params)
+    right = np.where(alleles == queries[..., None], posterior, 0).sum(-1)
+    assert found.history[-1] == pytest.approx(-(masked * (1 - right) ** 2).sum(), rel=1e-4)
+    assert found.history[-1] > found.history[0]
 
-    def plain(params):
-        posterior = hj.ls.posterior(panel, np.where(masked, -1, queries), params)
-        right = jnp.where(alleles == queries[..., None], posterior, 0).sum(-1)
-        return -jnp.where(masked, (1 - right) ** 2, 0).sum()
 
-    weights, pull_back = jax.vjp(
-        lambda p: log_weights(p, jnp.asarray(panel.n_alleles), 30).weights, params
-    )
-    values, slopes = jax.jit(fitting._dosage)(
-        panel.blocks, weights, (queries, np.zeros((3, 0), np.int32), masked)
-    )
-    expected, gradient = jax.value_and_grad(plain)(params)
-    assert values.sum() == pytest.approx(float(expected), rel=1e-4)
-    for got, wanted in zip(
-        pull_back(jax.tree.map(lambda x: x.sum(1), slopes))[0], gradient, strict=True
-    ):
-        np.testing.assert_allclose(np.asarray(got), np.asarray(wanted), rtol=2e-3, atol=1e-3)
-    history = hj.ls.fit(panel, loss="dosage", typed=~masked[0], steps=5).history
-    assert history[-1] > history[0]
+def test_no_argument_is_silently_ignored():
+    panel = hj.Panel.from_array(related(1, 40, 30, 3)[0])
+    with pytest.raises(hj.InputError, match="exclude needs queries"):
+        hj.ls.fit(panel, exclude=[0])
+    for unused in ({"typed": [0]}, {"smoothing_sites": 2}):
+        with pytest.warns(match=next(iter(unused))), pytest.raises(hj.InputError, match="queries"):
+            hj.ls.fit(panel, [0], **unused)

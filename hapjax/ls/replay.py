@@ -1,0 +1,142 @@
+"""Visit a forward pass from its end, in memory that grows as the square root of the sites.
+
+One true pass keeps the total before each site, and the state before each group of blocks. Given
+the totals, a block's map can be made again without a single sum.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from hapjax.core.semirings import Semiring
+from hapjax.ls import loops, sparse
+from hapjax.ls.loops import Index, Run
+from hapjax.ls.sparse import Affine, BlockModel, Ledger, Members, Site
+from hapjax.ls.steps import Steps
+from hapjax.panel.blocks import Blocks
+from hapjax.panel.layouts import EvenBlocks, Layout
+
+Carry = TypeVar("Carry")
+
+
+class KnownSite(NamedTuple):
+    """A site, and the total of the forward values just before it."""
+
+    site: Site
+    total: Float[Array, "1 lanes"]
+
+
+def grouping(blocks: Layout) -> tuple[int, int]:
+    """The number of groups of top-level blocks, and the most blocks in one."""
+    count = len(blocks.classes[-1])
+    if isinstance(blocks, Blocks):
+        # Nested blocks have room for far more than there usually are, and buffers must be cleared.
+        stride = math.isqrt(count // 4) + 1
+    else:
+        stride = math.isqrt(count - 1) + 1
+    return -(-count // stride), stride
+
+
+def _group(blocks: Layout, number: Array) -> Run:
+    stride = grouping(blocks)[1]
+    if isinstance(blocks, EvenBlocks):
+        return Run(number * stride, stride)
+    count = loops.children(blocks, blocks.depth, 0).length
+    return Run(number * stride, jnp.minimum(stride, count - number * stride))
+
+
+def _groups(blocks: Layout) -> Run:
+    count, stride = grouping(blocks)
+    if isinstance(blocks, EvenBlocks):
+        return Run(0, count)
+    return Run(0, -(-loops.children(blocks, blocks.depth, 0).length // stride))
+
+
+class ForwardPass(NamedTuple):
+    """A finished forward pass.
+
+    Attributes:
+        checkpoints: The state before each group of blocks.
+        last: The state after the last site.
+        shift: The sum of all rescalings.
+    """
+
+    model: BlockModel
+    sites: KnownSite
+    checkpoints: Float[Array, "groups haplotypes lanes"]
+    last: Float[Array, "haplotypes lanes"]
+    shift: Float[Array, "1 lanes"]
+
+    @classmethod
+    def run(
+        cls, ring: Semiring, blocks: Layout, steps: Steps, size: Array, shape: tuple[int, int]
+    ) -> "ForwardPass":
+        """The arguments are those of `sparse.forward`."""
+        (n_sites, lanes), (n_groups, stride) = shape, grouping(blocks)
+        is_even = isinstance(blocks, EvenBlocks)
+        length = n_groups * stride * blocks.block_sites if is_even else n_sites  # type: ignore[union-attr]
+        sites = sparse.site_tables(ring, blocks, steps, n_sites, length)
+        model = BlockModel(ring, blocks, sites, size, lanes, lambda total: total)
+
+        def across_group(number: Array, carry: tuple) -> tuple:
+            state, ledger, checkpoints = carry
+            checkpoints = loops.with_row(checkpoints, state, number)
+            return *loops.over(_group(blocks, number), model.advance, (state, ledger)), checkpoints
+
+        state, shift = model.start(), ring.full((1, lanes), 0)
+        ledger = Ledger(shift, loops.empty_rows(length, shift))
+        start = state, ledger, loops.empty_rows(n_groups, state)
+        state, ledger, checkpoints = loops.over(_groups(blocks), across_group, start)
+        return cls(model, KnownSite(sites, ledger.records), checkpoints, state, ledger.shift)
+
+    @property
+    def is_possible(self) -> Array:
+        """(lanes,): whether any path can emit the query."""
+        ring = self.model.ring
+        return jnp.isfinite(ring.log_total(ring.total(self.last), self.shift[0]))
+
+    def replay_site(self, affine: Affine, known: KnownSite) -> Affine:
+        return self.model.step(affine, known.site, known.total)[0]
+
+    def replay_child(self, level: int, child: Array, affine: Affine) -> Affine:
+        """Extend the map of a block of `level` across one of its blocks."""
+        return self.model.then(affine, self.replay(level - 1, child))
+
+    def replay(self, level: int, block: Index) -> Affine:
+        """`BlockModel.across`, now that the totals are known."""
+        model = self.model
+        children, affine = loops.children(model.blocks, level, block), model.identity(level)
+        if level:
+            affine = loops.over(children, lambda i, x: self.replay_child(level, i, x), affine)
+        else:
+            affine, _ = loops.over_sites(
+                children, lambda x, site: (self.replay_site(x, site), None), affine, self.sites
+            )
+        return model.spread(level, block, affine)
+
+    def backwards(self, retreat: Callable[[Array, Array, Carry], Carry], carry: Carry) -> Carry:
+        """`retreat(block, state before it, carry)` for the top-level blocks, last to first."""
+        model, blocks = self.model, self.model.blocks
+        groups = _groups(blocks)
+
+        def advance(block: Array, state: Array) -> Array:
+            return model.apply(self.replay(blocks.depth - 1, block), Members(state, model.size))
+
+        def back_across_group(count: Array, loop: tuple[Carry, Array]) -> tuple[Carry, Array]:
+            number = groups.length - 1 - count
+            state = lax.dynamic_index_in_dim(self.checkpoints, number, keepdims=False)
+            return loops.there_and_back(_group(blocks, number), advance, retreat, state, *loop)[1:]
+
+        room = loops.empty_rows(grouping(blocks)[1] + 1, self.last)
+        return loops.over(groups, back_across_group, (carry, room))[0]
+
+
+def working_bytes(blocks: Layout, n_groups: int = 1) -> int:
+    """About what one lane of a pass and its replay holds, in float32, with classes split by group."""
+    states = sum(grouping(blocks)) + 8
+    inner = sum(64 * n_groups * blocks.width(level) for level in range(blocks.depth))
+    return 4 * (states * blocks.n_haplotypes + inner + len(blocks.alleles))

@@ -1,0 +1,110 @@
+"""The slopes of a log-likelihood by its factors, from one forward and one backward pass.
+
+A factor times its slope is the expected number of times that a path uses it. So posteriors are
+slopes too, and their own derivatives are the likelihood's second ones.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool
+
+from hapjax.core import derivatives, schedules, tiles
+from hapjax.core.semirings import SUM, Semiring
+from hapjax.ls import dense, factors, loops, smoothing
+from hapjax.ls.factors import Evidence, Factors, Terms
+from hapjax.ls.replay import ForwardPass
+from hapjax.ls.smoothing import Crossing
+from hapjax.ls.underflow import Arithmetic
+from hapjax.panel import layouts
+from hapjax.panel.blocks import MAX_CHILDREN, MAX_LEAF_SITES
+
+STAY, JUMP, EMISSION, SIZE = range(4)
+"""The places of the factors."""
+
+
+def _site_slopes(
+    ring: Semiring, wanted: tuple[int, ...], _: None, at: Crossing
+) -> tuple[None, dict]:
+    steps, found = at.site.steps, {}
+    if STAY in wanted:
+        found[STAY] = ring.fold(ring.mul(at.emission, at.staying))[0]
+    if JUMP in wanted:
+        found[JUMP] = ring.fold(ring.mul(at.emission, at.landing))[0]
+    if EMISSION in wanted:
+        found[EMISSION] = steps.tally(ring, at.arriving(ring), at.site.alleles)
+    return None, found
+
+
+def _on_blocks(
+    ring: Semiring, wanted: tuple[int, ...], point: Factors, evidence: Evidence
+) -> list[Array]:
+    # Logs are seldom needed, and one level of blocks compiles in a third of the time.
+    blocks = evidence.blocks if ring is SUM else layouts.flattened(evidence.blocks)
+    n_sites, lanes = shape = factors.shape_of(point, evidence)
+    forward = ForwardPass.run(ring, blocks, *factors.in_ring(ring, point, evidence), shape)
+    rows = {i: ring.full((*point[i].shape[1:-1], lanes), 0) for i in wanted if i != SIZE}
+    _, by_site, by_size = smoothing.smooth(
+        forward,
+        functools.partial(_site_slopes, ring, wanted),
+        None,
+        loops.empty_rows(len(forward.sites.total), rows),
+        wants_sizes=SIZE in wanted,
+        leaf_sites=MAX_LEAF_SITES * (1 if blocks is evidence.blocks else MAX_CHILDREN),
+    )
+    found = (by_size if i == SIZE else by_site[i][:n_sites] for i in wanted)
+    unless_impossible = jnp.where(forward.is_possible, 1, jnp.nan)
+    return [ring.to_probability(x) * jnp.broadcast_to(unless_impossible, x.shape) for x in found]
+
+
+def _on_templates(
+    ring: Semiring, wanted: tuple[int, ...], point: Factors, evidence: Evidence
+) -> list[Array]:
+    steps, size = factors.in_ring(ring, point, evidence)
+    shape = factors.shape_of(point, evidence)
+    found = dense.each_lane(dense.DenseModel.slopes, ring, evidence.blocks, steps, size, shape)
+    return [jnp.moveaxis(found[i][..., 0], 0, -1) for i in wanted]
+
+
+def _slopes(
+    arithmetic: Arithmetic,
+    on_blocks: bool,
+    wanted: tuple[int, ...],
+    constants: tuple[Evidence, Array],
+    point: list[Array],
+) -> list[Array]:
+    evidence, is_safe = constants
+    find = _on_blocks if on_blocks else _on_templates
+    found = arithmetic.run(lambda ring: find(ring, wanted, Factors(*point), evidence), is_safe)
+    if SIZE in wanted and evidence.allowed is not None:
+        found[-1] = jnp.where(evidence.allowed, found[-1], 0)
+    return found
+
+
+class SlopeKernel(NamedTuple):
+    """`_slopes` under a schedule, since JAX may call it long after the caller's limits are gone."""
+
+    schedule: str
+    arithmetic: Arithmetic
+    on_blocks: bool
+
+    def __call__(
+        self, wanted: tuple[int, ...], constants: tuple[Evidence, Array], point: list[Array]
+    ) -> list[Array]:
+        with schedules.chosen(self.schedule):
+            return tiles.kernel(_slopes, self.arithmetic, self.on_blocks, wanted)(constants, point)
+
+
+def slopes(
+    arithmetic: Arithmetic,
+    on_blocks: bool,
+    tile: Terms,
+    is_safe: Bool[Array, ""],
+    wanted: tuple[int, ...],
+) -> list[Array]:
+    """The slopes by the `wanted` factors, each with a column for every lane."""
+    function = SlopeKernel(schedules.current(), arithmetic, on_blocks)
+    lanes = len(tile.constant)
+    return derivatives.gradient(function, (tile.evidence, is_safe), tile.factors, lanes, wanted)
