@@ -48,9 +48,9 @@ def tile_size(item_bytes: int, *, lanes: int | None = None, hot_bytes: int = 0) 
     else as many as keep their `hot_bytes` in cache.
     """
     resources.require(item_bytes, "one query", memory())
-    fit = min(max(1, int(memory()) // (2 * item_bytes)), _ACCELERATOR_ITEMS)
+    fit = min(int(memory()) // max(item_bytes, 1), _ACCELERATOR_ITEMS)
     if not schedules.on_gpu():
-        fit = min(fit, lanes or max(1, _CPU_CACHE_BYTES // max(hot_bytes, 1)))
+        fit = min(max(1, fit // 2), lanes or max(1, _CPU_CACHE_BYTES // max(hot_bytes, 1)))
     return 1 << (fit.bit_length() - 1)
 
 

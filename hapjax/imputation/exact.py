@@ -53,7 +53,7 @@ class AnchorTables(NamedTuple):
 
 
 def _evenly(blocks: Blocks) -> tuple[EvenBlocks, Integer[np.ndarray, " places"]]:
-    """Cut each leaf into equal blocks, filled up by repeating its last site; and each one's site."""
+    """Cut each leaf into equal blocks, filled up with its last site; and the site at each place."""
     length, (firsts, stops) = _ANCHORS_AN_EVEN_BLOCK, (blocks.bounds[0][:-1], blocks.bounds[0][1:])
     leaf = np.repeat(np.arange(len(firsts)), -(-(stops - firsts) // length))
     leaf = np.pad(leaf, (0, padded_size(len(leaf)) - len(leaf)), "edge")

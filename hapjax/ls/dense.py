@@ -171,7 +171,7 @@ class DenseModel(NamedTuple):
         *,
         before: bool = False,
     ) -> tuple[Carry, PyTree, Num[Array, ""]]:
-        """Scan `visit(carry, forward state, site)` backwards: its carry, its outputs, and the total.
+        """Scan `visit(carry, forward state, site)` backwards: its carry, outputs and the total.
 
         The forward state is that after the site, or with `before` that after the previous one.
         """

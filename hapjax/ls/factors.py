@@ -153,7 +153,7 @@ def _soft_emissions(
     values: Float[Array, "sites options lanes"],
     ploidy: int,
 ) -> tuple[Float[Array, "sites ... lanes"], Float[Array, " lanes"]]:
-    """The emission for each template allele or pair of them, and the log of what was divided out."""
+    """The emission of each template allele or pair, and the log of what was divided out."""
     n_sites, options, lanes = values.shape
     exists = jnp.arange(options)[None] < n_options(n_alleles.astype(int), ploidy)[:, None]
     values = jnp.where(exists[..., None], values, 0)

@@ -71,6 +71,11 @@ def over(run: Run, step: Callable[[Array, Carry], Carry], carry: Carry) -> Carry
     return lax.fori_loop(run.first, run.first + run.length, step, carry)
 
 
+def _kept(state: State) -> State:
+    """One launch writes a site's state. XLA would otherwise cut the chain of sites into more."""
+    return lax.optimization_barrier(state)
+
+
 def _block_rows(tables: Row, run: Run) -> list[Row]:
     """The rows of a run of constant length, cut out by one slice."""
 
@@ -101,7 +106,7 @@ def over_sites(
     if isinstance(run.length, int):
         results = []
         for site in _block_rows(inputs, run):
-            carry, result = step(carry, site)
+            carry, result = _kept(step(carry, site))
             results.append(result)
         return carry, _with_block_rows(outputs, results, run)
 
@@ -154,9 +159,10 @@ def there_and_back_over_sites(
     if isinstance(run.length, int):
         sites, states, results = _block_rows(inputs, run), [state], []
         for site in sites:
-            states.append(advance(states[-1], site))
+            states.append(_kept(advance(states[-1], site)))
         for site, before in zip(sites[::-1], states[-2::-1], strict=True):
             carry, result = retreat(before, carry, site)
+            carry = _kept(carry)
             results.append(result)
         return states[-1], carry, room, _with_block_rows(outputs, results[::-1], run)
 

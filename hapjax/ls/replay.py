@@ -33,11 +33,8 @@ class KnownSite(NamedTuple):
 def grouping(blocks: Layout) -> tuple[int, int]:
     """The number of groups of top-level blocks, and the most blocks in one."""
     count = len(blocks.classes[-1])
-    if isinstance(blocks, Blocks):
-        # Nested blocks have room for far more than there usually are, and buffers must be cleared.
-        stride = math.isqrt(count // 4) + 1
-    else:
-        stride = math.isqrt(count - 1) + 1
+    # Nested blocks have room for far more than there usually are, and buffers must be cleared.
+    stride = math.isqrt(count // 4 if isinstance(blocks, Blocks) else count - 1) + 1
     return -(-count // stride), stride
 
 
@@ -136,7 +133,7 @@ class ForwardPass(NamedTuple):
 
 
 def working_bytes(blocks: Layout, n_groups: int = 1) -> int:
-    """About what one lane of a pass and its replay holds, in float32, with classes split by group."""
-    states = sum(grouping(blocks)) + 8
+    """About what a lane of a pass and its replay holds, in float32, for classes split by group."""
+    states = sum(grouping(blocks)) + 5
     inner = sum(64 * n_groups * blocks.width(level) for level in range(blocks.depth))
     return 4 * (states * blocks.n_haplotypes + inner + len(blocks.alleles))

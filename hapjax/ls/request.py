@@ -162,7 +162,7 @@ class Request:
     def run_dense(
         self, function: tiles.Kernel, method: Method, outputs: int, *static: Hashable
     ) -> PyTree:
-        """`run` for a kernel that sweeps back over dense states and has `outputs` values a site."""
+        """`run` for a kernel that sweeps back over dense states, with `outputs` values a site."""
         needed = dense.working_bytes(self.panel.n_sites, self.n_states)
         needed += 8 * self.panel.n_sites * outputs
         return self.run(function, method, needed, *static, hot_bytes=16 * self.n_states)
