@@ -30,8 +30,22 @@ class Vcf:
         ]
         return cls([f"{prefix}{i}" for i in range(calls.shape[1])], rows)
 
+    def __repr__(self):
+        return self.text()
+
     def copy(self):
         return Vcf(self.samples, self.rows, list(self.header))
+
+    def on(self, *contigs):
+        """The same records on each of some contigs."""
+        return Vcf(self.samples, [[contig, *row[1:]] for contig in contigs for row in self.rows])
+
+    def with_rows(self, *rows):
+        """With more records, each in its place among those of the only contig."""
+        return Vcf(self.samples, sorted([*self.rows, *rows], key=lambda row: int(row[1])))
+
+    def at(self, position):
+        return [row for row in self.rows if row[1] == str(position)]
 
     def text(self):
         names = ["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT"]
@@ -73,6 +87,10 @@ def parse(source):
     return Vcf(names[9:], rows, [line for line in lines if line.startswith("##")])
 
 
+def genotypes(row):
+    return [cell.split(":")[0] for cell in row[9:]]
+
+
 def table(text):
     names, *rows = (line.split("\t") for line in text.splitlines())
     return [dict(zip(names, row, strict=True)) for row in rows]
@@ -97,3 +115,33 @@ def refusal(*arguments):
     result = run(*arguments, ok=False)
     assert result.stderr.count("Error:") == 1
     return result.stderr
+
+
+def site(position, ref, alt, *calls, contig="1", info=".", keys="GT"):
+    """One record's columns."""
+    return [contig, str(position), ".", ref, alt, ".", ".", info, keys, *calls]
+
+
+def declare(kind, name, number, value_type):
+    return f'##{kind}=<ID={name},Number={number},Type={value_type},Description="A field">'
+
+
+def zarr_store(path, vcf, **more):
+    """A VCF Zarr store of a one-contig file of phased A/C SNPs, in chunks of 16 records."""
+    import zarr
+
+    n = len(vcf.rows)
+    arrays = {
+        "sample_id": np.array(vcf.samples, "T"),
+        "contig_id": np.array([vcf.rows[0][0]], "T"),
+        "variant_contig": np.zeros(n, np.int8),
+        "variant_position": np.array([int(row[1]) for row in vcf.rows]),
+        "variant_allele": np.array([["A", "C", ""]] * n, "T"),
+        "call_genotype": vcf.alleles().astype(np.int8),
+        "call_genotype_phased": np.ones((n, len(vcf.samples)), bool),
+    }
+    store = zarr.open_group(path, mode="w", zarr_format=2)
+    for key, values in (arrays | more).items():
+        chunks = 16, *values.shape[1:]
+        store.create_array(key, data=values, chunks=chunks, fill_value=None)
+    return path

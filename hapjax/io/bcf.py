@@ -48,13 +48,13 @@ class BinaryRecords:
     def contigs(self) -> list[str]:
         return headers.declared_contigs(self.header)
 
-    def records(self, regions: Sequence[Region]) -> Iterator[Record]:
+    def records(self, regions: Sequence[Region] | None) -> Iterator[Record]:
         # Never closed by hand: the variants point into its header, and keep it alive.
         file = self._open()
-        can_fetch = all(region.start and ":" not in region.contig for region in regions)
+        can_fetch = all(region.start and ":" not in region.contig for region in regions or ())
         try:
             variants: Iterable[Variant] = file
-            if regions and can_fetch and self._index is not None:
+            if regions is not None and can_fetch and self._index is not None:
                 file.set_index(self._index)
                 variants = itertools.chain.from_iterable(self._fetch(file, x) for x in regions)
             for variant in variants:

@@ -33,6 +33,10 @@ class IndexWriter:
         self._contigs: list[ContigEntry] = []
         self.n_sites = 0
 
+    @property
+    def contigs_with_phase_sets(self) -> list[str]:
+        return [entry["name"] for entry in self._contigs if entry["has_phase_sets"]]
+
     def _entry(self, name: str, samples: Sequence[str], depth: int) -> ContigEntry:
         """The contig that is being written, which a new name begins."""
         if not self._contigs or self._contigs[-1]["name"] != name:

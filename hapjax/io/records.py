@@ -90,8 +90,8 @@ class RecordReader(Protocol):
     def contigs(self) -> list[str]:
         """The names of its contigs. Some may have no records."""
 
-    def records(self, regions: Sequence[Region]) -> Iterator[Record]:
-        """Every record, or at least those in regions that bear the file's own contig names."""
+    def records(self, regions: Sequence[Region] | None) -> Iterator[Record]:
+        """All records for None; else at least those in regions that bear its own contig names."""
 
 
 def check_position(file: str, contig: str, position: int) -> None:

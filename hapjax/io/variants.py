@@ -130,10 +130,10 @@ class VariantFile:
             raise InputError(f"{self.name} has no records")
 
     def _candidates(self, regions: Sequence[Region], flank: int) -> Iterator[Record]:
-        """At least the records in the regions. The whole file is read if it names no such contig,
-        since its header may leave some out."""
-        contigs = self.contigs if regions else []
-        parts = [part for contig in contigs for part in self.parts(contig, regions, flank)]
+        """At least the records in the regions."""
+        if not regions:
+            return self._reader.records(None)
+        parts = [part for contig in self.contigs for part in self.parts(contig, regions, flank)]
         return self._reader.records(parts)
 
     def _in_order(self, records: Iterable[Record]) -> Iterator[Record]:

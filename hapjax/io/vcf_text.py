@@ -86,8 +86,12 @@ class TextRecords:
         found = (decode(name) for name in dict.fromkeys(names) if b"#" not in name[:4])
         return headers.declared_contigs(self.header) or list(found)
 
-    def records(self, regions: Sequence[Region]) -> Iterator[Record]:
-        lines = self._fetched_lines(regions) if regions and self._index else self._all_lines()
+    def records(self, regions: Sequence[Region] | None) -> Iterator[Record]:
+        lines = (
+            self._fetched_lines(regions)
+            if regions is not None and self._index
+            else self._all_lines()
+        )
         previous: Record | None = None
         for line in lines:
             text = line.removeprefix(codecs.BOM_UTF8).lstrip()

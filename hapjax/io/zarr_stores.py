@@ -118,25 +118,31 @@ class ZarrRecords:
     def _judge_lost_chunks(self, name: str, n_lost: int) -> None:
         """Zarr reads a chunk that is not there as the array's fill value, or else as zeros.
 
-        A writer may leave out a chunk that holds only the fill value, if the array has one.
+        bio2zarr sets no fill value and writes every chunk. Other writers leave out the chunks that
+        are blank, as those of the first contig's number are, or all of an unphased store's marks.
         """
         array = self._arrays[name]
         lack = f"{self.name} lacks {n_lost:,} of the {array.nchunks:,} chunks of {name}"
-        if array.fill_value is None or name in _NEVER_BLANK:
-            raise InputError(f"{lack}: it is damaged or cut short; copy it again")
+        is_blank = n_lost == array.nchunks and name != "call_genotype"
+        may_be_blank = array.fill_value is not None or is_blank or name == "variant_contig"
+        if name in _NEVER_BLANK or not may_be_blank:
+            raise InputError(
+                f"{lack}; copy it again, or if they were left out for being blank, write it with "
+                "write_empty_chunks"
+            )
         if name == "call_genotype" and array.fill_value >= 0:
             log.warning("%s; their alleles are read as the fill value, %d", lack, array.fill_value)
 
     def contigs(self) -> list[str]:
         return self._contigs
 
-    def records(self, regions: Sequence[Region]) -> Iterator[Record]:
+    def records(self, regions: Sequence[Region] | None) -> Iterator[Record]:
         with self._reading():
             contigs, positions = (self._arrays[f"variant_{x}"][:] for x in ("contig", "position"))
             if contigs.min(initial=0) < 0:
                 raise ValueError("a record has no contig")
-            wanted = np.full(len(positions), not regions)
-            for name, start, end in regions:
+            wanted = np.full(len(positions), regions is None)
+            for name, start, end in regions or ():
                 on_contig = contigs == self._contigs.index(name)
                 wanted |= on_contig & (start <= positions) & (positions <= end)
             for number, row in self._rows(np.flatnonzero(wanted)):

@@ -60,8 +60,10 @@ def _clashes(records: Sites, first: int, second: int, verdicts: Sequence[Verdict
     return clashes
 
 
-def find_exclusions(records: Sites, verdicts: Sequence[Verdict], run: slice) -> Iterator[Exclusion]:
-    """Those within a run of records, numbered from its start. `verdicts` is empty with no panel."""
+def find_exclusions(
+    records: Sites, run: slice, verdicts: Sequence[Verdict] = ()
+) -> Iterator[Exclusion]:
+    """Those within a run of records, numbered from its start. `verdicts` link them to a panel."""
     positions = records.positions[run]
     stops = np.searchsorted(positions, positions, side="right")
     for first in np.flatnonzero(np.diff(positions) == 0).tolist():

@@ -5,7 +5,6 @@ import os
 import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import IO
 
 from hapjax.core.errors import InputError
 from hapjax.io import foreign_panels
@@ -67,34 +66,27 @@ def _open_archive(source: Source) -> contextlib.closing[Archive]:
     return contextlib.closing(Archive(source.path, source.name))
 
 
-def _write_rows(rows: Iterator[PanelRows], into: Path | IO[bytes]) -> int:
-    """Write an index, and count its sites. With no sites it is left unfinished."""
-    with (
-        contextlib.closing(IndexWriter(into)) as writer,
-        progress("Reading the panel", "sites") as bar,
-        contextlib.suppress(EmptyRegion),
-    ):
+def _add_rows(rows: Iterator[PanelRows], writer: IndexWriter) -> None:
+    with progress("Reading the panel", "sites") as bar, contextlib.suppress(EmptyRegion):
         for piece in panel_rows.nested_pieces(rows):
             writer.add(piece)
             bar.update(len(piece.sites))
-        if writer.n_sites:
-            writer.finish()
-    return writer.n_sites
 
 
-def _convert(
-    source: Source, into: Path | IO[bytes], selection: Selection, account: Account
-) -> None:
-    """Write the selected part of one file as an index."""
+def _convert(source: Source, writer: IndexWriter, selection: Selection, account: Account) -> None:
+    """Write the selected part of one file as a whole index."""
     if source.head.startswith(MAGIC):
         with _open_archive(source) as archive:
             index = Index([archive])
-            if not _write_rows(panel_rows.rows_of_index(index, selection), into):
-                raise NothingSelected(source.name, selection.region, describe(index_spans(index)))
+            _add_rows(panel_rows.rows_of_index(index, selection), writer)
+        contents = describe(index_spans(index))
     else:
         file = VariantFile(source, selection.samples)
-        if not _write_rows(panel_rows.rows_of_variants(file, selection, account), into):
-            raise NothingSelected(source.name, selection.region, file.contents())
+        _add_rows(panel_rows.rows_of_variants(file, selection, account), writer)
+        contents = file.contents()
+    if not writer.n_sites:
+        raise NothingSelected(source.name, selection.region, contents)
+    writer.finish()
 
 
 def _is_one_run(index: Index, selection: Selection) -> bool:
@@ -123,7 +115,8 @@ def _archives(
                 continue
         scratch = stack.enter_context(tempfile.TemporaryFile(prefix="hapjax-"))  # noqa: SIM115
         try:
-            _convert(source, scratch, selection, account)
+            with contextlib.closing(IndexWriter(scratch)) as writer:
+                _convert(source, writer, selection, account)
         except NothingSelected as nothing:
             contents.append(nothing.contents)
         else:
@@ -135,13 +128,13 @@ def _archives(
     return archives
 
 
-def _warn_of_phase_sets(name: str, contigs: Sequence[Contig]) -> None:
-    if names := [contig.name for contig in contigs if contig.has_phase_sets]:
+def _warn_of_phase_sets(name: str, contigs: Sequence[str]) -> None:
+    if contigs:
         log.warning(
             "the phase sets of the panel %s show that it is phased only in pieces on contig %s, "
             "but its haplotypes are used whole; join the pieces with hapjax phase",
             name,
-            listed(names),
+            listed(contigs),
         )
 
 
@@ -150,22 +143,22 @@ def open_index(paths: PanelPaths, selection: Selection, account: Account) -> Ite
     """A panel as an index. It may hold more than the selected regions and contigs."""
     with contextlib.ExitStack() as stack:
         index = Index(_archives(paths, selection, account, stack, trim=False))
-        _warn_of_phase_sets(index.name, [x for x in index.contigs if selection.wanted(x.name)])
+        piecewise = [contig.name for contig in index.contigs if contig.has_phase_sets]
+        _warn_of_phase_sets(index.name, list(filter(selection.wanted, piecewise)))
         yield index
 
 
 def build_index(paths: PanelPaths, into: Path, selection: Selection, account: Account) -> int:
     """Write the selected part of a panel as one index, and count its sites."""
     with contextlib.ExitStack() as stack:
+        writer = stack.enter_context(contextlib.closing(IndexWriter(into)))
         if len(files := panel_paths(paths)) == 1:
-            _convert(stack.enter_context(_open_source(files[0])), into, selection, account)
+            _convert(stack.enter_context(_open_source(files[0])), writer, selection, account)
         else:
             parts = Index(_archives(paths, selection, account, stack, trim=True))
-            with contextlib.closing(IndexWriter(into)) as writer:
-                for contig in parts.contigs:
-                    if site_spans(parts, contig, selection.region):
-                        writer.copy(contig)
-                writer.finish()
-        contigs = Index([stack.enter_context(contextlib.closing(Archive(into, str(into))))]).contigs
-    _warn_of_phase_sets(panel_name(paths), contigs)
-    return sum(int(contig.offsets[-1]) for contig in contigs)
+            for contig in parts.contigs:
+                if site_spans(parts, contig, selection.region):
+                    writer.copy(contig)
+            writer.finish()
+    _warn_of_phase_sets(panel_name(paths), writer.contigs_with_phase_sets)
+    return writer.n_sites

@@ -127,7 +127,7 @@ class ContigPhaser:
 
         def with_exclusions(window: WindowCalls) -> PhasedCalls:
             phased = phaser(window)
-            for exclusion in exclusions.find_exclusions(self.records, verdicts, window.records):
+            for exclusion in exclusions.find_exclusions(self.records, window.records, verdicts):
                 exclusions.separate(exclusion, window.calls, window.sets, *phased)
             return phased
 

@@ -4,14 +4,13 @@ import gzip
 import re
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 from hapjax.io import bgzf
 from hapjax.io.headers import header_text
 from hapjax.io.streams import BGZF_EOF
 from tests import files
-from tests.files import Vcf, parse, refusal, run
+from tests.files import Vcf, parse, refusal, run, site
 
 
 def bgzipped(vcf):
@@ -77,7 +76,7 @@ def test_every_form_can_be_phased_and_written_as_bcf(study):
 
 
 def test_standard_input_and_zarr(study):
-    zarr = pytest.importorskip("zarr")
+    pytest.importorskip("zarr")
     panel, _, array = study
     expected = run("score", "--ref", "panel.vcf", "--target", "array.vcf").stdout
     assert (
@@ -85,19 +84,7 @@ def test_standard_input_and_zarr(study):
         == expected
     )
     for name, vcf in (("panel", panel), ("array", array)):
-        n = len(vcf.rows)
-        arrays = {
-            "sample_id": np.array(vcf.samples, "T"),
-            "contig_id": np.array(["20"], "T"),
-            "variant_contig": np.zeros(n, np.int8),
-            "variant_position": np.array([int(row[1]) for row in vcf.rows]),
-            "variant_allele": np.array([["A", "C", ""]] * n, "T"),
-            "call_genotype": vcf.alleles().astype(np.int8),
-            "call_genotype_phased": np.ones((n, len(vcf.samples)), bool),
-        }
-        store = zarr.open_group(f"{name}.vcz", mode="w", zarr_format=2)
-        for key, values in arrays.items():
-            store.create_array(key, data=values, chunks=(16, *values.shape[1:]))
+        files.zarr_store(f"{name}.vcz", vcf)
     assert run("score", "--ref", "panel.vcz", "--target", "array.vcz").stdout == expected
 
 
@@ -212,10 +199,6 @@ def test_ploidy_and_missing_calls_are_kept_or_filled(study):
         [1, 1, 1, 2],
         [1, 1, 2, 3],
     ]
-
-
-def site(position, ref, alt, *calls):
-    return ["1", str(position), ".", ref, alt, ".", ".", ".", "GT", *calls]
 
 
 PANEL = [

@@ -10,6 +10,7 @@ from hapjax.imputation.arrays import keep_observed
 from hapjax.imputation.window import LANES, SCALE, Window
 from hapjax.io.spool import Spool
 from hapjax.study.contigs import MatchedContig
+from hapjax.study.exclusions import find_exclusions
 from hapjax.study.report import progress
 from hapjax.study.targets import haploid_calls
 from hapjax.study.windows import Span, WindowModel
@@ -71,14 +72,34 @@ def _impute_batch(
     return values
 
 
+def _excluded_rows(model: WindowModel) -> list[list[int]]:
+    """Pairs of a typed site's row and an untyped one's, whose alleles exclude each other.
+
+    The panel has such pairs where it splits a multi-allelic site into several records.
+    """
+    is_typed = np.isin(np.arange(model.core.start, model.core.stop), model.window.typed)
+    beside_typed = np.flatnonzero(np.isin(model.sites.positions, model.sites.positions[is_typed]))
+    first_rows = model.window.first_row[model.core][beside_typed]
+    sites, is_typed, pairs = model.sites.take(beside_typed), is_typed[beside_typed], []
+    for first, second, clashes in find_exclusions(sites, slice(0, len(sites))):
+        if is_typed[first] != is_typed[second]:
+            rows = first_rows[[first, second]] + np.argwhere(clashes) - 1
+            pairs += (rows if is_typed[first] else rows[:, ::-1]).tolist()
+    return pairs
+
+
 def impute_window(
     matched: MatchedContig, span: Span, model: WindowModel, engine: Engine, into: Probabilities
 ) -> None:
     ploidy, size = matched.call_store.ploidy, _batch_size(model.window)
+    excluded = _excluded_rows(model)
     label = f"Imputing {matched.name}:{model.sites.positions[0]:,}"
     with progress(label, "samples", len(ploidy)) as bar:
         for start in range(0, len(ploidy), size):
             samples = slice(start, start + size)
             calls = matched.calls(span.typed, samples).alleles
-            into.append(_impute_batch(model.window, engine, calls, ploidy[samples])[:, model.rows])
+            values = _impute_batch(model.window, engine, calls, ploidy[samples])
+            for typed, untyped in excluded:
+                values[values[:, typed] == SCALE, untyped] = 0
+            into.append(values[:, model.rows])
             bar.update(calls.shape[1])

@@ -111,7 +111,7 @@ class WindowRecords:
         return dosages.lines(starts, flags, self._style.fields, probabilities[:, :n_alts], alleles)
 
     def _line_start(self, site: int) -> str:
-        """With the panel's ID and extent, or else the target's ID."""
+        """With the panel's ID, or else the target's."""
         sites, target = self._sites, self._matched.records
         name = sites.ids[site]
         if name == "." and site in self._record_of:
