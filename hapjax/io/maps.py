@@ -1,6 +1,5 @@
 """Genetic maps in the formats of PLINK, HapMap, Eagle, SHAPEIT, IMPUTE and Minimac4."""
 
-import logging
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +7,9 @@ import numpy as np
 from hapjax.core.errors import InputError
 from hapjax.io import map_layouts
 from hapjax.io.map_layouts import MapColumns
-from hapjax.io.selection import listed, same_contig
+from hapjax.io.selection import listed
 from hapjax.io.streams import PathLike, Source, require_memory
-
-log = logging.getLogger("hapjax")
+from hapjax.panel.sites import contig_key, find_contig
 
 _POINT = np.dtype([("contig", "i4"), ("line", "i4"), ("position", "f8"), ("centimorgans", "f8")])
 _BYTES_A_POINT, _BYTES_A_CONTIG = 4 * _POINT.itemsize, 600
@@ -32,17 +30,6 @@ class GeneticMap(NamedTuple):
 
 UNIFORM = GeneticMap(np.array([0.0, 1e6]), np.array([0.0, 1.0]))
 """1 cM/Mb."""
-
-
-def warn_if_beside(genetic_map: GeneticMap, name: str, contig: str, first: int, last: int) -> None:
-    """Warn if the map called `name` covers none of a contig's data, from `first` to `last`."""
-    start, end = genetic_map.positions[[0, -1]].astype(int).tolist()
-    if genetic_map is not UNIFORM and (last < start or end < first):
-        log.warning(
-            "%s",
-            f"the map {name} covers {contig}:{start:,}-{end:,}, but the sites lie at "
-            f"{first:,}-{last:,}, so only its mean rate is used; check its region and genome build",
-        )
 
 
 def _positions(cells: tuple[str, ...]) -> np.ndarray:
@@ -104,13 +91,14 @@ class MapFile:
     def _numbers(self, contig: str) -> list[int]:
         if not self.names_contigs:
             return [0]
-        found = same_contig(contig, self._contigs)
-        found = found or same_contig(map_layouts.contig_name(contig), self._contigs)
+        contig = map_layouts.contig_name(contig)
+        if (found := find_contig(contig, self._contigs)) is None:
+            return []
+        # PLINK's 23 is a human's X. In a map that counts further, it is an autosome.
+        if contig_key(found) != contig_key(contig) and "27" in map(contig_key, self._contigs):
+            return []
         # A hand-made map may spell one name in several cases.
-        return [i for name, i in self._contigs.items() if found and name.lower() == found.lower()]
-
-    def has(self, contig: str) -> bool:
-        return bool(self._numbers(contig))
+        return [number for name, number in self._contigs.items() if name.lower() == found.lower()]
 
     def contig(self, name: str) -> GeneticMap:
         if not (numbers := self._numbers(name)):

@@ -27,8 +27,6 @@ Samples = PathLike | Sequence[str] | SampleLists | None
 Regions = str | Region | Sequence[str | Region] | None
 
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9}
-_PLINK_NUMBERS = {"x": "23", "y": "24", "xy": "25", "m": "26"}
-_PLINK_ALIASES = _PLINK_NUMBERS | {number: name for name, number in _PLINK_NUMBERS.items()}
 _DASH = re.compile(r"\.\.|[-‐‑‒–—−]")
 _HEADING = re.compile(r"(?i)sample|subject|individual|name|list|keep|^(i|f)?id(s|_?\d)?$|^sep=")
 _NUMBERED = re.compile(r"(?i)(?!id_?\d$)\S*\d\S*")
@@ -39,20 +37,6 @@ def listed(names: Iterable[str], most: int = 5) -> str:
     names = list(names)
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
-
-
-def same_contig(wanted: str, names: Iterable[str]) -> str | None:
-    """A file's name for a contig: the very name, else one with another case or `chr`, else
-    PLINK's number for X, Y, XY or MT. Those numbers are autosomes in a file that counts further."""
-    names = list(names)
-    if wanted in names:
-        return wanted
-    by_key = {contig_key(name): name for name in reversed(names)}
-    if (key := contig_key(wanted)) in by_key:
-        return by_key[key]
-    if "27" in by_key:
-        return None
-    return by_key.get(_PLINK_ALIASES.get(key, ""))
 
 
 def _position(text: str) -> int | None:
@@ -245,6 +229,11 @@ def choose_samples(wanted: Samples, available: Sequence[str], where: str) -> np.
             f"its samples are {listed(available)}"
         )
     return np.unique(np.array([names.find(name) for name in requested], int))
+
+
+def find_samples(wanted: Sequence[str], available: Sequence[str]) -> list[int | None]:
+    """The column of each name, found as `choose_samples` finds it."""
+    return list(map(_Names(available).find, wanted))
 
 
 def sample_files(wanted: Samples) -> list[PathLike]:

@@ -7,7 +7,7 @@ import shutil
 import sys
 import tempfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO, cast
 
@@ -26,6 +26,12 @@ _BLOCK_BYTES = 1 << 18
 _BYTES_A_LINE, _BYTES_A_WORD = 200, 40
 _GZIP = b"\x1f\x8b"
 _OTHER_PACKINGS = {b"BZh": "bzip2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
+
+
+def distinct_paths(paths: PathLike | Sequence[PathLike] | None) -> list[PathLike]:
+    """Each file once, however it is spelled."""
+    each = [paths] if isinstance(paths, str | os.PathLike) else paths or ()
+    return list({os.path.realpath(path): path for path in each}.values())
 
 
 def is_bgzf(head: bytes) -> bool:

@@ -1,4 +1,4 @@
-"""Contigs and spans of genetic maps, and text files that would not fit in memory."""
+"""Contigs of genetic maps, and text files that would not fit in memory."""
 
 import gzip
 import tracemalloc
@@ -6,7 +6,6 @@ import tracemalloc
 import pytest
 
 import hapjax as hj
-from hapjax.io import maps
 from hapjax.io.maps import MapFile
 from hapjax.io.selection import choose_samples
 from hapjax.study import parameters
@@ -39,12 +38,6 @@ def test_the_nearest_name_is_taken(tmp_path, held, wanted):
 def test_an_autosome_of_cattle_is_not_x(tmp_path):
     with pytest.raises(hj.InputError, match="no contig X"):
         map_of(tmp_path / "map", *range(1, 31)).contig("X")
-
-
-@pytest.mark.parametrize(("first", "last", "warns"), [(1, 99, 1), (901, 950, 1), (1, 2000, 0)])
-def test_a_map_beside_the_data_is_warned_of(tmp_path, caplog, first, last, warns):
-    maps.warn_if_beside(map_of(tmp_path / "map", "1").contig("1"), "map", "1", first, last)
-    assert caplog.text.count("covers 1:100-900") == warns
 
 
 def test_lines_are_counted_across_blocks(tmp_path, monkeypatch):
