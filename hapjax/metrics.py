@@ -7,6 +7,13 @@ import numpy as np
 MAF_BINS = {"<0.1%": 0.001, "0.1-1%": 0.01, "1-5%": 0.05, ">5%": 1.0}
 
 
+def _moments(x: np.ndarray, y: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """For each site: whether any sample is known, how many are, and Σx, Σy, Σx², Σy² and Σxy."""
+    n_known = np.broadcast_to(known.sum(axis=-1), len(x))
+    products = (np.vecdot(a, b) for a, b in ((x, known), (y, known), (x, x), (y, y), (x, y)))
+    return np.stack([n_known > 0, n_known, *products], axis=1)
+
+
 class DosageSums:
     """Running sums for the r² of minor-allele dosages, pooled over the sites of each MAF bin."""
 
@@ -17,17 +24,18 @@ class DosageSums:
         self, frequency: np.ndarray, truth: np.ndarray, dosage: np.ndarray, ploidy: np.ndarray
     ) -> None:
         """(sites,) ALT frequencies, and (sites, samples) ALT dosages, NaN where unknown."""
-        known = np.isfinite(truth + dosage) & ((frequency > 0) & (frequency < 1))[:, None]
-        x, y = (
-            np.where(known, np.where(frequency[:, None] > 0.5, ploidy - v, v), 0)
-            for v in (truth, dosage)
-        )
-        terms = [
-            known.any(axis=1),
-            *(v.sum(axis=1, dtype=float) for v in (known, x, y, x * x, y * y, x * y)),
-        ]
-        bins = np.searchsorted(list(MAF_BINS.values()), np.minimum(frequency, 1 - frequency))
-        np.add.at(self._sums, bins, np.stack(terms, axis=1))
+        major = np.flatnonzero(frequency > 0.5)
+        x, y = np.array(truth, float), np.array(dosage, float)
+        for copies in (x, y):
+            copies[major] = np.broadcast_to(ploidy, x.shape)[major] - copies[major]
+        moments = _moments(x, y, np.ones(x.shape[1]))
+        if (gappy := np.flatnonzero(~np.isfinite(moments).all(axis=1))).size:
+            known = np.isfinite(x[gappy] + y[gappy])
+            moments[gappy] = _moments(*(np.where(known, v[gappy], 0) for v in (x, y)), known)
+        minor = np.minimum(frequency, 1 - frequency)
+        bins = np.searchsorted(list(MAF_BINS.values()), minor)
+        in_bin = (bins == np.arange(len(MAF_BINS))[:, None]) & (minor > 0)
+        self._sums += np.einsum("bs,sm->bm", in_bin.astype(float), moments)
 
     def r2(self) -> dict[str, tuple[float, int]]:
         """For each bin that has sites: r², and their number."""

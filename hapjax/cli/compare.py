@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from hapjax.cli import options
+from hapjax.cli import options, runtime
 
 if TYPE_CHECKING:
     from hapjax.io.selection import Samples
@@ -30,8 +30,9 @@ def command(
     picture: str | None,
 ) -> None:
     """Measure an imputed or phased file against the truth."""
-    from hapjax.workflows.compare import compare
+    from hapjax.workflows.compare.run import compare
 
+    runtime.reuse_memory()
     compare(
         truth, result, out, ref=ref, region=region, samples=samples, report=report, picture=picture
     )

@@ -29,7 +29,7 @@ def show_messages(quiet: bool) -> None:
     log.setLevel(logging.WARNING if quiet else logging.INFO)
 
 
-def _reuse_memory() -> None:
+def reuse_memory() -> None:
     """Have glibc keep what is freed. A kernel's buffers are otherwise mapped anew at every call,
     and their page faults take a fifth of a run."""
     with contextlib.suppress(OSError, AttributeError):
@@ -41,7 +41,7 @@ def _reuse_memory() -> None:
 def start_jax(device: str | None, cluster: Cluster | None) -> None:
     """Choose the device, and keep compiled kernels from one run to the next."""
     if "jax" not in sys.modules:
-        _reuse_memory()
+        reuse_memory()
         os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
         cache.keep_kernels()
     import jax

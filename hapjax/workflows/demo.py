@@ -10,7 +10,7 @@ from hapjax import simulate
 from hapjax.io import writer
 from hapjax.io.streams import PathLike
 from hapjax.study.report import log
-from hapjax.workflows.compare import compare
+from hapjax.workflows.compare.run import compare
 from hapjax.workflows.impute.run import impute_files
 
 _PANEL, _TARGETS, _SITES = 1000, 100, 8000

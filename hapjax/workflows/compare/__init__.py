@@ -1,0 +1,1 @@
+"""`hapjax compare`."""

@@ -1,0 +1,51 @@
+"""Link one file's records to another's sites: the plain ones at once, and the rest one by one."""
+
+import operator
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from hapjax.panel.sites import Sites
+from hapjax.study import matching
+from hapjax.study.matching import Verdict
+
+
+class Linkage(NamedTuple):
+    """Records that are biallelic, alone at their position and written just as their `sites` are;
+    and a first verdict for each other record at the position of a site."""
+
+    records: np.ndarray
+    sites: np.ndarray
+    others: dict[int, Verdict]
+
+
+def _is_simple(sites: Sites) -> np.ndarray:
+    is_simple = np.fromiter(map(len, sites.alleles), int, len(sites)) == 2
+    is_simple[[*sites.crowded(), *sites.extents]] = False
+    return is_simple
+
+
+def link(known: Sites, records: Sites) -> Linkage:
+    site = known.positions.searchsorted(records.positions).clip(0, len(known) - 1)
+    facing = np.flatnonzero(known.positions[site] == records.positions)
+    site = site[facing]
+    theirs = map(known.alleles.__getitem__, site.tolist())
+    ours = map(records.alleles.__getitem__, facing.tolist())
+    is_plain = np.fromiter(map(operator.eq, theirs, ours), bool, len(site))
+    is_plain &= _is_simple(known)[site] & _is_simple(records)[facing]
+    others, verdicts = facing[~is_plain], dict[int, Verdict]()
+    if len(others):
+        matching.match_piece(known, 0, records.take(others), verdicts)
+    renumbered = {int(others[i]): verdict for i, verdict in verdicts.items()}
+    return Linkage(facing[is_plain], site[is_plain], renumbered)
+
+
+def settle(records: Sites, first: Mapping[int, Verdict | None]) -> dict[int, Verdict]:
+    """Final verdicts for some records, in order, which include all at their positions."""
+    if not first:
+        return {}
+    found = {i: verdict for i, verdict in enumerate(first.values()) if verdict}
+    sites = records.take(np.array(list(first)))
+    verdicts = matching.settle(sites, found, fix_strand=False, flips=False, swaps=False)
+    return dict(zip(first, verdicts, strict=True))
