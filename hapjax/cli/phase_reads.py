@@ -29,7 +29,7 @@ def _score(name: str, default: float, help: str) -> options.Decorator:
 
 @click.command("phase-reads")
 @options.target
-@options.path("--bam", help="Aligned reads: BAM, CRAM or SAM.")
+@options.repeatable("--bam", "FILE", help="Aligned reads: BAM, CRAM or SAM.")
 @options.path("--fasta", help="The reference genome: needed for CRAM, and to phase indels.")
 @options.path("--fragments", help="A HapCUT fragment file, instead of --bam.")
 @options.stacked(options.variants, options.region, options.samples, options.report)
@@ -68,7 +68,7 @@ def _score(name: str, default: float, help: str) -> options.Decorator:
 @options.running()
 def command(
     target: str,
-    bam: str | None,
+    bam: options.OneOrMore | None,
     fasta: str | None,
     fragments: str | None,
     out: str | None,

@@ -1,20 +1,26 @@
 """Fragment files, as HapCUT and HapCUT2's extractHAIRS write them. See docs/formats.md."""
 
+import array
 import re
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from hapjax.core.errors import InputError
-from hapjax.io.streams import PathLike, read_lines
+from hapjax.io.streams import PathLike, read_lines, require_memory
 
 UNSTATED_PHRED = 15
+_BYTES_A_CHARACTER = 40
 # Merged reads have qualities past ASCII, some of which `str.split` takes for spaces.
 _WORD = re.compile(r"[^ \t]+")
 
 
 class ReadCalls(NamedTuple):
-    """Calls in a file's order: the read, the VCF record from 0, the VCF allele, and the error."""
+    """Calls in a file's order: the read, the VCF record from 0, the allele's digit, and the error.
+
+    The digits 0 and 1 are the lower and the higher allele of the sample's genotype.
+    """
 
     names: list[str]
     read: np.ndarray
@@ -58,32 +64,48 @@ def _runs(words: list[str], n_records: int) -> tuple[list[int], str, str]:
     return records, "".join(fields[1::2]), qualities
 
 
+def _fragment_lines(path: PathLike) -> Iterator[tuple[int, list[str]]]:
+    """The number and the words of each line. A file that was cut short is refused at its end."""
+    text = read_lines(path, "latin-1")
+    require_memory(str(path), _BYTES_A_CHARACTER * sum(map(len, text)))
+    n_announced, n_lines = None, 0
+    last: list[str] = []
+    for number, line in enumerate(text, 1):
+        if not (words := _WORD.findall(line)):
+            continue
+        if not n_lines and n_announced is None and len(words) == 2 and all(map(_is_count, words)):
+            n_announced = int(words[0])
+            continue
+        yield number, words
+        if number == len(text) and last and _spare(words) < _spare(last):
+            raise InputError(f"{path} is cut short in its last fragment, on line {number}")
+        n_lines, last = n_lines + 1, words
+    if (n_announced or 0) > n_lines + 1:
+        raise InputError(
+            f"{path} is cut short: it announces {n_announced:,} reads and has {n_lines:,}"
+        )
+    if not n_lines:
+        raise InputError(f"{path} has no fragments")
+
+
+def _codes(texts: list[str]) -> np.ndarray:
+    return np.frombuffer("".join(texts).encode("latin-1"), np.uint8).astype(int)
+
+
 def read_fragments(path: PathLike, n_records: int | None = None) -> ReadCalls:
     """`n_records` is the number of records in the VCF that the fragments refer to."""
-    text = read_lines(path, "latin-1")
-    lines = [(i, words) for i, line in enumerate(text, 1) if (words := _WORD.findall(line))]
-    if lines and len(lines[0][1]) == 2 and all(map(_is_count, lines[0][1])):
-        stated = int(lines.pop(0)[1][0])
-        if stated > len(lines) + 1:
-            raise InputError(
-                f"{path} is cut short: it announces {stated:,} reads and has {len(lines):,}"
-            )
-    if not lines:
-        raise InputError(f"{path} has no fragments")
-    rows = []
-    for number, words in lines:
+    records, names, alleles, qualities = array.array("q"), [], [], []
+    for number, words in _fragment_lines(path):
         try:
-            rows.append(_runs(words, 2**31 if n_records is None else n_records))
+            covered, digits, scores = _runs(words, 2**31 if n_records is None else n_records)
         except ValueError as fault:
             raise InputError(f"{path}, line {number}, is not a fragment: {fault}") from None
-    if text[-1] and len(lines) > 1 and _spare(lines[-1][1]) < _spare(lines[-2][1]):
-        raise InputError(f"{path} is cut short in its last fragment, on line {lines[-1][0]}")
-    records, alleles, qualities = zip(*rows, strict=True)
-    allele, phred = (
-        np.frombuffer("".join(x).encode("latin-1"), np.uint8).astype(int)
-        for x in (alleles, qualities)
-    )
-    read = np.repeat(np.arange(len(rows)), list(map(len, records)))
+        records.extend(covered)
+        names.append(words[1])
+        alleles.append(digits)
+        qualities.append(scores)
+    allele, phred = _codes(alleles), _codes(qualities) - ord("!")
+    read = np.repeat(np.arange(len(names)), list(map(len, alleles)))
     called = allele != ord("-")
-    columns = read, np.concatenate(records), allele - ord("0"), 10 ** (-(phred - 33) / 10)
-    return ReadCalls([words[1] for _, words in lines], *(column[called] for column in columns))
+    columns = read, np.asarray(records), allele - ord("0"), 10 ** (-phred / 10)
+    return ReadCalls(names, *(column[called] for column in columns))

@@ -5,7 +5,10 @@ import pysam
 import pytest
 
 from hapjax.io import bgzf
-from hapjax.io.alignments import AlignmentFile, Reads, Variants, open_fasta
+from hapjax.io.alignments import AlignmentFile
+from hapjax.io.allele_calls import AlleleCaller
+from hapjax.io.fasta import Fasta
+from hapjax.io.molecules import SampleReads
 from hapjax.io.streams import BGZF_EOF, Source
 from tests.files import Vcf, parse, refusal, run
 
@@ -141,11 +144,12 @@ def collected(genome, lines):
     header = f"@SQ\tSN:1\tLN:{LENGTH}\n@RG\tID:g\tSM:a\n@CO\n"
     Path("sam").write_text(header + "".join("\t".join(map(str, line)) + "\n" for line in lines))
     positions, refs, alts = zip(*genome.sites, strict=True)
-    variants = Variants(np.array(positions) + 1, refs, list(zip(refs, alts, strict=True)))
-    with Source("sam") as source, open_fasta("ref.fa") as fasta:
-        variants.realign_against(fasta, "1")
-        reads = Reads(variants)
-        list(AlignmentFile(source, None).collect({("1", "a"): reads}, "a", 0))
+    caller = AlleleCaller(np.array(positions) + 1, refs, list(zip(refs, alts, strict=True)))
+    reads = SampleReads()
+    with Source("sam") as source, Fasta("ref.fa") as fasta:
+        caller.realign_against(fasta, "1")
+        for alignment in AlignmentFile(source, None):
+            reads.add(alignment, caller.calls(alignment.record))
     return np.transpose(reads.columns()[:3]).tolist()
 
 

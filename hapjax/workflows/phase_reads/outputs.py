@@ -1,120 +1,133 @@
-"""Write what reads have phased: variants, blocks, and tags for the reads."""
+"""Write what reads have phased: variants, blocks, and tagged reads."""
 
+import collections
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from hapjax.io import bgzf, output, rewriting, writer
+from hapjax.io import bgzf, genotypes, output, rewriting, tagged_reads, writer
+from hapjax.io.molecules import Alignment
 from hapjax.io.rewriting import Edit
 from hapjax.io.streams import PathLike
 from hapjax.io.variants import Chunk, VariantFile
-from hapjax.workflows.phase_reads.units import Unit
+from hapjax.workflows.phase_reads.heterozygotes import PhasedHeterozygotes
+from hapjax.workflows.phase_reads.reads import AlignedReads
+
+_Edits = dict[int, dict[int, Edit]]
+"""By record, and then by sample column."""
 
 
-def _edits(unit: Unit) -> Iterator[tuple[int, Edit]]:
-    found = unit.phasing
-    sites = np.flatnonzero(found.block >= 0)
-    first, second = (unit.alleles[sites, found.haplotype[sites] ^ side].tolist() for side in (0, 1))
-    sets, qualities = (
-        unit.sites.positions[found.block[sites]].tolist(),
-        rewriting.phred(found.link[sites]).tolist(),
-    )
-    for record, a, b, phase_set, quality in zip(
-        unit.records[sites].tolist(), first, second, sets, qualities, strict=True
-    ):
-        yield record, Edit(unit.column, b"%d|%d" % (a, b), b"%d" % phase_set, b"%d" % quality)
+def _phase_sets(result: PhasedHeterozygotes) -> tuple[np.ndarray, np.ndarray]:
+    """The sites that are phased, and the PS of each: the position of its block's first."""
+    sites = np.flatnonzero(result.phasing.block >= 0)
+    return sites, result.heterozygotes.sites.positions[result.phasing.block[sites]]
+
+
+def _new_phase(results: Sequence[PhasedHeterozygotes]) -> _Edits:
+    edits: _Edits = collections.defaultdict(dict)
+    for result in results:
+        (column, _, records, alleles, _), phasing = result.heterozygotes, result.phasing
+        sites, phase_sets = _phase_sets(result)
+        first, second = (alleles[sites, phasing.haplotype[sites] ^ side] for side in (0, 1))
+        table = records[sites], first, second, phase_sets, rewriting.phred(phasing.link[sites])
+        for record, a, b, phase_set, quality in np.stack(table, axis=1).tolist():
+            edits[record][column] = Edit(
+                column, b"%d|%d" % (a, b), b"%d" % phase_set, b"%d" % quality
+            )
+    return edits
+
+
+def _namesakes(
+    file: VariantFile, chunk: Chunk, new_sets: dict[int, np.ndarray]
+) -> Iterator[tuple[int, Edit]]:
+    """Unphase the calls of an older phase set that would look joined to a new one of its name."""
+    old_sets = file.phase_sets(chunk) - genotypes.FIRST_NAMED_SET
+    for column, names in new_sets.items():
+        calls = np.sort(chunk.alleles[:, column], axis=1)
+        for row in np.flatnonzero(np.isin(old_sets[:, column], names) & (calls[:, 0] >= 0)):
+            yield int(row), Edit(column, b"%d/%d" % tuple(calls[row].tolist()))
+
+
+def _edited_chunks(
+    file: VariantFile, chunks: Iterable[Chunk], results: Sequence[PhasedHeterozygotes]
+) -> Iterator[tuple[Chunk, list[list[Edit]]]]:
+    """Each chunk, with the edits of each of its records."""
+    results_on = collections.defaultdict(list)
+    for result in results:
+        results_on[result.heterozygotes.sites.contig].append(result)
+    n_before = 0
+    for contig, on_contig in itertools.groupby(chunks, lambda chunk: chunk.sites.contig):
+        edits = _new_phase(results_on[contig])
+        new_sets = {
+            x.heterozygotes.column: np.unique(_phase_sets(x)[1]) for x in results_on[contig]
+        }
+        for chunk in on_contig:
+            for row, edit in _namesakes(file, chunk, new_sets):
+                edits[n_before + row].setdefault(edit.column, edit)
+            records = range(n_before, n_before + len(chunk.records))
+            yield chunk, [list(edits.pop(record, {}).values()) for record in records]
+            n_before = records.stop
 
 
 def write_variants(
-    file: VariantFile, records: Iterable[Chunk], units: list[Unit], out: PathLike | None
+    out: PathLike | None,
+    file: VariantFile,
+    chunks: Iterable[Chunk],
+    results: Sequence[PhasedHeterozygotes],
 ) -> None:
-    rewriter, number = rewriting.Rewriter(file.header, [b"PS", b"PQ"]), 0
-    with writer.VariantWriter(out) as result:
-        with result.part() as stream:
-            for contig, chunks in itertools.groupby(records, lambda x: x.sites.contig):
-                edits: dict[int, dict[int, Edit]] = {}
-                new_sets = {}
-                for unit in (unit for unit in units if unit.sites.contig == contig):
-                    new_sets[unit.column] = unit.sites.positions[
-                        unit.phasing.block[unit.phasing.block >= 0]
-                    ]
-                    for record, edit in _edits(unit):
-                        edits.setdefault(record, {})[unit.column] = edit
-                for chunk in chunks:
-                    old_sets = file.phase_sets(chunk) - 2
-                    # An older phase set of the same name would look joined to the new one.
-                    for column, names in new_sets.items():
-                        for row in np.flatnonzero(
-                            np.isin(old_sets[:, column], names)
-                            & (chunk.alleles[:, column].min(1) >= 0)
-                        ):
-                            unphased = Edit(
-                                column,
-                                b"%d/%d" % tuple(np.sort(chunk.alleles[row, column]).tolist()),
-                            )
-                            edits.setdefault(number + int(row), {}).setdefault(column, unphased)
-                    lines = (
-                        rewriter.line(record, list(edits.get(i, {}).values()))
-                        for i, record in enumerate(chunk.records, number)
-                    )
-                    stream.write(bgzf.compress(b"".join(lines)))
-                    number += len(chunk.records)
-        result.finish(rewriter.header(file.all_samples), rewriter.last_position)
+    rewriter = rewriting.Rewriter(file.header, [b"PS", b"PQ"])
+    with writer.VariantWriter(out) as variants:
+        with variants.part() as stream:
+            for chunk, edits in _edited_chunks(file, chunks, results):
+                stream.write(bgzf.compress(b"".join(map(rewriter.line, chunk.records, edits))))
+        variants.finish(rewriter.header(file.all_samples), rewriter.last_position)
 
 
-def write_blocks(path: PathLike, units: list[Unit]) -> None:
+def _block_lines(result: PhasedHeterozygotes, block: np.ndarray, n_reads: int) -> Iterator[str]:
+    (_, sites, records, alleles, _), phasing = result.heterozygotes, result.phasing
+    first, last = block[[0, -1]]
+    yield (
+        f"BLOCK: offset: {records[first] + 1} len: {records[last] - records[first] + 1} "
+        f"phased: {len(block)} SPAN: {sites.positions[last] - sites.positions[first]} "
+        f"fragments {n_reads}"
+    )
+    for site in block:
+        (ref, *alts), pair, side = sites.alleles[site], alleles[site], phasing.haplotype[site]
+        scores = phasing.posterior[site], phasing.transition[site], phasing.emission[site]
+        cells = (
+            *(records[site] + 1, pair[side], pair[1 - side]),
+            *(sites.contig, sites.positions[site], ref, ",".join(alts), f"{pair[0]}/{pair[1]}"),
+            *(f"{score:.6g}" for score in scores),
+        )
+        yield "\t".join(output.printable(str(cell)) for cell in cells)
+    yield "******** "
+
+
+def write_blocks(path: PathLike, results: Sequence[PhasedHeterozygotes]) -> None:
     """HapCUT2's block format, with the posterior, transition and emission scores last."""
     with output.text_file(path) as stream:
-        for unit in units:
-            found, labels = unit.phasing, unit.sites
-            assert unit.fragments is not None
-            counts = np.bincount(_read_blocks(unit)[0] + 1, minlength=len(labels) + 1)[1:]
-            order = np.argsort(found.block, kind="stable")[(found.block < 0).sum() :]
-            for sites in np.split(order, np.flatnonzero(np.diff(found.block[order], prepend=-1)))[
-                1:
-            ]:
-                records, positions = unit.records[sites] + 1, labels.positions[sites]
-                stream.write(
-                    f"BLOCK: offset: {records[0]} len: {records[-1] - records[0] + 1} "
-                    f"phased: {len(sites)} "
-                    f"SPAN: {positions[-1] - positions[0]} fragments {counts[sites[0]]}\n"
-                )
-                for site, record, position in zip(sites, records, positions, strict=True):
-                    (ref, *alts), pair = labels.alleles[site], unit.alleles[site]
-                    cells = (
-                        *(record, pair[found.haplotype[site]], pair[1 - found.haplotype[site]]),
-                        *(labels.contig, position, ref, ",".join(alts), f"{pair[0]}/{pair[1]}"),
-                        *(
-                            f"{x[site]:.6g}"
-                            for x in (found.posterior, found.transition, found.emission)
-                        ),
-                    )
-                    stream.write("\t".join(output.printable(str(cell)) for cell in cells) + "\n")
-                stream.write("******** \n")
+        for result in results:
+            block_of = result.phasing.block
+            n_reads = collections.Counter(result.read_origins()[0].tolist())
+            sites = np.argsort(block_of, kind="stable")[(block_of < 0).sum() :]
+            starts = np.flatnonzero(np.diff(block_of[sites], prepend=-1))
+            for block in np.split(sites, starts)[1:]:
+                lines = _block_lines(result, block, n_reads[block[0]])
+                stream.writelines(f"{line}\n" for line in lines)
 
 
-def _read_blocks(unit: Unit) -> tuple[np.ndarray, np.ndarray]:
-    """After pruning: the block that says most about each read, or -1, and its haplotype there."""
-    fragments, found = unit.fragments, unit.phasing
-    assert fragments is not None
-    used = found.block[fragments.site] >= 0
-    site, n = fragments.site[used], fragments.n_sites
-    keys, group = np.unique(fragments.read[used] * n + found.block[site], return_inverse=True)
-    odds = np.bincount(group, fragments.weights[used] * (1 - 2 * found.haplotype[site]), len(keys))
-    order = np.argsort(np.abs(odds), kind="stable")
-    order = order[np.abs(odds[order]) > 1e-6]
-    block, origin = np.full(fragments.n_reads, -1), np.zeros(fragments.n_reads, int)
-    block[keys[order] // n], origin[keys[order] // n] = keys[order] % n, odds[order] < 0
-    return block, origin
+def write_tagged(
+    path: PathLike, reads: AlignedReads, results: Sequence[PhasedHeterozygotes]
+) -> None:
+    origins = [result.read_origins() for result in results]
 
+    def phase_of(alignment: Alignment) -> tuple[int, int] | None:
+        if (found := reads.read_of(alignment)) is None:
+            return None
+        place, read = found
+        block, origin = (int(column[read]) for column in origins[place])
+        positions = results[place].heterozygotes.sites.positions
+        return None if block < 0 else (origin + 1, int(positions[block]))
 
-def read_tags(units: list[Unit]) -> dict[int, tuple[int, int]]:
-    tags = {}
-    for unit in units:
-        assert unit.reads is not None
-        block, origin = _read_blocks(unit)
-        for number, read in unit.reads.read_of.items():
-            if block[read] >= 0:
-                tags[number] = int(origin[read]) + 1, int(unit.sites.positions[block[read]])
-    return tags
+    tagged_reads.write_tagged(path, reads.files, phase_of)
