@@ -29,6 +29,7 @@ class MatchingOptions(TypedDict):
     ref_samples: "Samples"
     drop_incomplete: bool
     fix_strand: bool
+    allow_few_matches: bool
     report: str | None
 
 
@@ -43,7 +44,7 @@ class Number(click.FloatRange):
     """A finite number in a range."""
 
     def convert(
-        self, value: str | float, param: click.Parameter | None, ctx: click.Context | None
+        self, value: float, param: click.Parameter | None, ctx: click.Context | None
     ) -> float:
         number = super().convert(value, param, ctx)
         if not math.isfinite(number):
@@ -126,6 +127,7 @@ matching = stacked(
     repeatable("--ref-samples", "LIST", help="As --samples, for the panel.", several=_sample_lists),
     drop_incomplete,
     flag("--fix-strand", "Recode target SNPs on the opposite strand, except A/T and C/G."),
+    flag("--allow-few-matches", "Go on even if the sites that match could be chance."),
     report,
 )
 inputs = stacked(ref, target, genetic_map, matching)

@@ -43,7 +43,7 @@ class Rates:
 
     def params(self, study: Study, matched: MatchedContig, panel: Panel) -> Params:
         """The parameters at the typed sites."""
-        centimorgans = study.maps[matched.records.contig].at(panel.positions)
+        centimorgans = study.maps[matched.name].at(panel.positions)
         params = Params.from_map(
             centimorgans, panel.n_haplotypes, ne=self.ne, mismatch=self.mismatch
         )
@@ -66,11 +66,9 @@ class Batch(NamedTuple):
 
 def own_templates(study: Study, matched: MatchedContig) -> list[range]:
     """For each target sample, the panel's haplotypes of the sample with the same name."""
-    assert matched.contig is not None
-    ends = np.cumsum(matched.contig.ploidy)
-    own = dict(
-        zip(matched.contig.samples, map(range, ends - matched.contig.ploidy, ends), strict=True)
-    )
+    contig = matched.panel_contig
+    ends = np.cumsum(contig.ploidy)
+    own = dict(zip(contig.samples, map(range, ends - contig.ploidy, ends), strict=True))
     return [own.get(name, range(0)) for name in study.target.samples]
 
 
@@ -95,12 +93,12 @@ def _batches_of(
     exclude = np.array(excluded) if excluded[0] else None
     as_genotype = (ploidy == 2) & diploid
     if (samples := np.flatnonzero(as_genotype)).size:
-        labels = [(names[sample], 0) for sample in samples]
+        labels = [(names[sample], 0) for sample in samples.tolist()]
         genotypes = calls[:, samples].swapaxes(0, 1)
         yield Batch(labels, genotypes, None if exclude is None else exclude[samples])
     samples, copies = np.nonzero((np.arange(2) < ploidy[:, None]) & ~as_genotype[:, None])
     if samples.size:
-        labels = [(names[i], copy + 1) for i, copy in zip(samples, copies.tolist(), strict=True)]
+        labels = [(names[i], copy + 1) for i, copy in np.transpose([samples, copies]).tolist()]
         haplotypes = calls[:, samples, copies].T
         yield Batch(labels, haplotypes, None if exclude is None else exclude[samples])
 
@@ -121,7 +119,7 @@ def batches(
     if not leave_out and (count := sum(map(bool, own))):
         log.warning("%d target samples are also in the panel; see --leave-out", count)
     excluded = own if leave_out else [range(0)] * len(names)
-    with progress(f"{label} {matched.records.contig}", "samples", len(names)) as bar:
+    with progress(f"{label} {matched.name}", "samples", len(names)) as bar:
         for run in _sample_runs(excluded, len(matched.typed)):
             calls = matched.calls(samples=run).alleles
             yield from _batches_of(names[run], calls, ploidy[run], excluded[run], diploid)

@@ -12,12 +12,15 @@ from hapjax.core.errors import InputError
 from hapjax.imputation.tuning import Tuning
 from hapjax.io import figures
 from hapjax.io.maps import GeneticMap
-from hapjax.io.selection import parse_region
 from hapjax.io.streams import PathLike
+from hapjax.io.variants import describe
 from hapjax.panel.core import Panel
 from hapjax.study import panels, parameters
+from hapjax.study.genetic_maps import Maps
 from hapjax.study.inputs import Inputs
-from hapjax.study.opening import Maps, open_study
+from hapjax.study.opening import open_study
+from hapjax.study.panel_files import NothingSelected, index_spans, open_index, site_span
+from hapjax.study.panel_rows import Selection
 from hapjax.study.queries import Batch, batches
 from hapjax.study.report import Account, log
 
@@ -79,7 +82,7 @@ def _from_targets(
 ) -> Generator[_TrainingSet, None, None]:
     with open_study(inputs) as study:
         for matched in study.typed_contigs:
-            genetic_map = study.maps[matched.records.contig]
+            genetic_map = study.maps[matched.name]
             if loss == "dosage":
                 typed = matched.typed - matched.span[0]
                 yield _masking(matched.panel(*matched.span), typed, genetic_map, seed)
@@ -91,18 +94,19 @@ def _from_targets(
 
 def _from_panel(inputs: Inputs, loss: str, seed: int) -> Generator[_TrainingSet, None, None]:
     assert inputs.ref is not None
-    region = parse_region(inputs.region)
-    selection = panels.Selection(region, inputs.ref_samples, inputs.drop_incomplete)
-    with (
-        Account(inputs.report) as account,
-        panels.open_index(inputs.ref, selection, account) as index,
-    ):
-        spans = [(contig, *panels.site_span(index, contig, region)) for contig in index.contigs]
+    selection = Selection(inputs.region, inputs.ref_samples, inputs.drop_incomplete)
+    with Account(inputs.report) as account, open_index(inputs.ref, selection, account) as index:
+        spans = [(contig, *site_span(index, contig, inputs.region)) for contig in index.contigs]
         spans = [(contig, start, stop) for contig, start, stop in spans if start < stop]
+        if not spans:
+            raise NothingSelected(index.name, inputs.region, describe(index_spans(index)))
         maps = Maps(inputs.map)
-        maps.load([contig.name for contig, *_ in spans])
+        haploid = [contig.name for contig, *_ in spans if contig.ploidy.max() == 1]
+        maps.load([contig.name for contig, *_ in spans], haploid=haploid)
         for contig, start, stop in spans:
-            panel = panels.as_panel(index, contig, *index.read(contig, start, stop))
+            sites, blocks = index.read(contig, start, stop)
+            maps.warn_if_beside(sites)
+            panel = panels.as_panel(index, contig, sites, blocks)
             if loss == "dosage":
                 every_tenth = np.arange(0, panel.n_sites, 10)
                 yield _masking(panel, every_tenth, maps[contig.name], seed)
@@ -171,8 +175,6 @@ def fit(
         contigs = _from_panel(inputs, loss, seed)
     with contextlib.closing(contigs):
         fits = [_fit_contig(data, loss, per_interval, steps, seed) for data in contigs]
-    if not fits:
-        raise InputError(f"{inputs.ref} has no sites in the region {inputs.region}")
     histories = {x.contig: x.history for x in fits}
     parameters.save(out, _combined(fits, per_interval), loss=loss, history=histories)
     first = fits[0]

@@ -76,7 +76,7 @@ def paint(
     ):
         first = study.typed_contigs[0]
         for matched in study.typed_contigs:
-            panel, contig = matched.typed_panel(), matched.records.contig
+            panel, contig = matched.typed_panel(), matched.name
             params, names = rates.params(study, matched, panel), panel.names or ()
             work = batches(study, matched, "Painting", leave_out=leave_out)
             for label, query, path in _best_paths(panel, params, work):
@@ -85,6 +85,6 @@ def paint(
                 for start, end, template, *counts in zip(*segments, strict=True):
                     write(*label, contig, start, end, names[template], *counts)
                 if matched is first and len(drawn) < plot.MAX_ROWS:
-                    name, ticks = "{}_{}".format(*label), panel.positions[mismatched]
-                    drawn.append(plot.Mosaic(name, *segments[:3], ticks))
-        figures.save(picture, lambda: plot.mosaics(drawn, first.records.contig))
+                    ticks = panel.positions[mismatched]
+                    drawn.append(plot.Mosaic("{}_{}".format(*label), *segments[:3], ticks))
+        figures.save(picture, lambda: plot.mosaics(drawn, first.name))

@@ -26,4 +26,4 @@ def score(inputs: Inputs, out: PathLike | None, rates: Rates, *, leave_out: bool
                 values = np.asarray(ls.log_likelihood(panel, queries, params, exclude=exclude))
                 counts = (queries != MISSING).sum(axis=1)
                 for label, count, value in zip(labels, counts, values, strict=True):
-                    write(*label, matched.records.contig, count, f"{value:.4f}")
+                    write(*label, matched.name, count, f"{value:.4f}")

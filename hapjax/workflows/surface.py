@@ -53,7 +53,7 @@ def surfaces(
     draw = None
     with open_study(inputs, uses_map=False) as study, output.table(out, _COLUMNS) as write:
         for matched in study.typed_contigs:
-            panel, contig = matched.typed_panel(), matched.records.contig
+            panel, contig = matched.typed_panel(), matched.name
             work = batches(study, matched, "Solving", leave_out=leave_out, diploid=diploid)
             for labels, queries, exclude in work:
                 solve = surface.diploid if queries.ndim == 3 else surface.haploid

@@ -6,7 +6,6 @@ import functools
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import numpy as np
 
 from hapjax import mpsc, plot
@@ -38,15 +37,13 @@ class _Threading(NamedTuple):
 
 
 def _pbwt(matched: MatchedContig, panel: Panel, smooth: bool) -> PBWT:
-    assert matched.contig is not None
     if smooth:
         return PBWT.from_panel(mpsc.smooth(panel))
-    return panels.pbwt_of(matched.index, matched.contig, panel)
+    return panels.pbwt_of(matched.index, matched.panel_contig, panel)
 
 
 def _each_query(segments: mpsc.Segments) -> list[mpsc.Segments]:
-    tables, structure = jax.tree.flatten(segments)
-    return [structure.unflatten(rows) for rows in zip(*map(np.asarray, tables), strict=True)]
+    return list(map(mpsc.Segments._make, zip(*map(np.asarray, segments), strict=True)))
 
 
 def _threadings(
@@ -108,7 +105,7 @@ def thread(
         write = stack.enter_context(output.table(out, _SEGMENTS))
         note = None if summary is None else stack.enter_context(output.table(summary, _SUMMARY))
         for matched in study.typed_contigs:
-            panel, contig = matched.typed_panel(), matched.records.contig
+            panel, contig = matched.typed_panel(), matched.name
             pbwt = _pbwt(matched, panel, smooth)
             for batch in batches(study, matched, "Threading", leave_out=leave_out):
                 if smooth:
