@@ -4,15 +4,19 @@ At the first line that is not tidy, the general reader takes over. So that reade
 is accepted, and what each error says.
 """
 
+import concurrent.futures
+import contextlib
 import dataclasses
 import functools
 import io
 import itertools
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
+from typing import IO
 
 import numpy as np
 
+from hapjax.core import resources
 from hapjax.core.alleles import MAX_ALLELES
 from hapjax.core.errors import InputError
 from hapjax.io import cells
@@ -38,15 +42,31 @@ def _require(condition: object) -> None:
         raise _Untidy
 
 
+def _blocks(stream: IO[bytes]) -> Generator[tuple[bytes, bytes], None, None]:
+    """Blocks, each with the rest of its last line. A second thread, if allowed, inflates ahead."""
+
+    def read() -> tuple[bytes, bytes]:
+        block = stream.read(_BLOCK_BYTES)
+        return block, b"" if block.endswith(b"\n") else stream.readline(_LONGEST_LINE)
+
+    if resources.threads() == 1:
+        yield from iter(read, (b"", b""))
+        return
+    with concurrent.futures.ThreadPoolExecutor(1) as reader:
+        upcoming = reader.submit(read)
+        while any(block := upcoming.result()):
+            upcoming = reader.submit(read)
+            yield block
+
+
 def _row_blocks(source: Source) -> Iterator[list[_Row]]:
-    with source.reading(), source.open() as stream:
+    with source.reading(), source.open() as stream, contextlib.closing(_blocks(stream)) as blocks:
         while not (line := stream.readline(_LONGEST_LINE)).startswith(b"#CHROM"):
             _require(line.startswith(b"##"))
         _require(line.endswith(b"\n"))
-        while block := stream.read(_BLOCK_BYTES):
+        for block, rest in blocks:
             lines = io.BytesIO(block).readlines()  # This is several times as fast as `split`.
-            if not block.endswith(b"\n"):
-                lines[-1] += stream.readline(_LONGEST_LINE)
+            lines[-1] += rest
             _require(lines[-1].endswith(b"\n"))
             rows = [line.split(b"\t", 9) for line in map(bytes.rstrip, lines) if line]
             _require(set(map(len, rows)) <= {10})
