@@ -1,9 +1,8 @@
 """Each kernel as a function that can be compiled, with its arguments."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
-from pathlib import Path
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -13,61 +12,17 @@ from jax import Array, lax
 from jaxtyping import Float, Int8, PyTree
 
 import hapjax as hj
-from benchmarks.panels import grown
+from benchmarks.gpu.workloads import Workload
+from hapjax.core import schedules
+from hapjax.imputation.window import SCALE, CopyingModel
+from hapjax.phasing import sweeps
+from hapjax.phasing.cohort import Cohort
+from hapjax.phasing.passes import Sweep
+from hapjax.probhap import blocks, junction, messages, passes
+from hapjax.probhap.fragments import CERTAIN
 
 PARAMS = hj.ls.Params(np.float32(1e-3), np.float32(1e-4))
-DISTINCT = 64
-"""A batch repeats this many different queries, so the CPU has only these to answer."""
-
-_POPULATION, _MEGABASES = 5008, 0.6
-
-
-class Size(NamedTuple):
-    queries: int = 4096
-    haplotypes: int = _POPULATION
-    sites: int = 4096
-
-
-@dataclasses.dataclass
-class Workload:
-    """A panel, (distinct, sites) haplotypes from its population, and the length of a batch."""
-
-    panel: hj.Panel
-    haplotypes: Int8[np.ndarray, "distinct sites"]
-    n_queries: int
-
-    @classmethod
-    def coalescent(cls, data: Path, size: Size) -> "Workload":
-        return cls(*_coalescent(data, size.haplotypes, size.sites), size.queries)
-
-    def batch(self, rows: np.ndarray) -> np.ndarray:
-        return np.resize(rows, (self.n_queries, *rows.shape[1:]))
-
-    @property
-    def queries(self) -> Int8[np.ndarray, "queries sites"]:
-        return self.batch(self.haplotypes)
-
-    @property
-    def genotypes(self) -> Int8[np.ndarray, "queries sites 2"]:
-        return self.batch(np.stack([self.haplotypes, np.roll(self.haplotypes, 1, 0)], axis=2))
-
-    def observed(self, ploidy: int) -> np.ndarray:
-        return self.queries if ploidy == 1 else self.genotypes
-
-
-@functools.cache
-def _population(data: Path) -> tuple[hj.Panel, np.ndarray]:
-    return grown(data, _POPULATION, DISTINCT, _MEGABASES)
-
-
-@functools.cache
-def _coalescent(data: Path, n_haplotypes: int, n_sites: int) -> tuple[hj.Panel, np.ndarray]:
-    """The first haplotypes, at the first sites that vary among them."""
-    panel, haplotypes = _population(data)
-    if n_haplotypes < panel.n_haplotypes:
-        panel = panel.subset(haplotypes=slice(n_haplotypes))
-    sites = np.flatnonzero(panel.allele_counts.min(axis=1) > 0)[:n_sites]
-    return panel.subset(sites=sites), haplotypes[:, sites]
+_GROUPS, _READ_SITES, _READ_DEPTH, _TYPED_SHARE = 4, 8, 6, 1 / 12
 
 
 class Call(NamedTuple):
@@ -100,7 +55,7 @@ def textbook(work: Workload) -> Call:
     return Call(_textbook, (work.panel.to_array(), work.queries))
 
 
-def _model(ploidy: int) -> object:
+def _model(ploidy: int) -> ModuleType:
     return hj.ls if ploidy == 1 else hj.ls.diploid
 
 
@@ -108,6 +63,12 @@ def copying(work: Workload, name: str, ploidy: int = 1, **options: object) -> Ca
     """The Li-Stephens function of this name."""
     function = functools.partial(getattr(_model(ploidy), name), **options)
     return Call(function, (work.panel, work.observed(ploidy), PARAMS))
+
+
+def group_posterior(work: Workload) -> Call:
+    groups = np.arange(work.panel.n_haplotypes) % _GROUPS
+    function = functools.partial(hj.ls.group_posterior, n_groups=_GROUPS)
+    return Call(function, (work.panel, work.queries, PARAMS, groups))
 
 
 def viterbi(work: Workload, ploidy: int = 1, **options: object) -> Call:
@@ -145,3 +106,97 @@ def surface(work: Workload, method: str, ploidy: int = 1) -> Call:
     solve = hj.surface.haploid if ploidy == 1 else hj.surface.diploid
     function = functools.partial(solve, method=method, capacity=32)
     return Call(function, (work.panel, work.observed(ploidy)))
+
+
+def _reads(work: Workload) -> hj.Fragments:
+    """One sample, with a block of overlapping reads for each query."""
+    n_sites = work.panel.n_sites
+    starts = np.linspace(0, n_sites - _READ_SITES, n_sites * _READ_DEPTH // _READ_SITES).astype(int)
+    read = np.repeat(np.arange(len(starts)), _READ_SITES)
+    site = (starts[:, None] + np.arange(_READ_SITES)).ravel()
+    is_wrong = np.random.default_rng(0).random(len(read)) < 0.05
+    alleles = (work.queries[:, site] ^ (read % 2) ^ is_wrong).ravel().astype(np.int8)
+    block = np.arange(work.n_queries)[:, None]
+    read, site = (block * len(starts) + read).ravel(), (block * n_sites + site).ravel()
+    errors = np.full(len(read), 0.05, np.float32)
+    return hj.Fragments(read, site, alleles, errors, int(read[-1]) + 1, int(site[-1]) + 1)
+
+
+def reads_likelihood(work: Workload) -> Call:
+    return Call(hj.probhap.log_likelihood, (_reads(work),), lambda total: total / work.n_queries)
+
+
+def _both_passes(evidence: messages.Evidence) -> tuple[messages.Beliefs, Array]:
+    *lanes, _, slots = evidence.odds.shape[1:]
+    nothing = jnp.zeros((*lanes, 1 << slots), jnp.float32)
+    _, (pointers, shifts) = messages.forward(messages.ForwardMessages(nothing, nothing), evidence)
+    later = messages.BackwardMessages(nothing, nothing, jnp.zeros(lanes, jnp.int32))
+    return messages.backward(later, evidence, pointers)[1], shifts
+
+
+def reads_messages(work: Workload) -> Call:
+    """The forward and backward messages of `probhap.phase`, which does the rest on the host."""
+    reads = _reads(work)
+    found = blocks.find_blocks(reads.read, reads.site, reads.n_sites)
+    slots, parts = junction.n_slots(int(found.width.max())), []
+    for ordering in blocks.orderings(found):
+        tree = junction.junction_tree(ordering, slots)
+        odds = np.append(reads.weights[ordering.calls], np.full(ordering.n_anchors, CERTAIN))
+        table, sums = tree.table(odds.astype(np.float32), 0), np.zeros(len(tree.cliques.size), bool)
+        parts.append(messages.Evidence(tree.cliques, table, sums, passes.restarts(tree.cliques)))
+    evidence = passes.concatenated(parts)
+    if schedules.on_gpu():
+        starts = np.flatnonzero(evidence.clique.inherited == 0)
+        lanes = junction.side_by_side(starts, len(evidence.odds), work.n_queries)
+        evidence = passes.taken(evidence, lanes)
+
+    def a_block(result: tuple[messages.Beliefs, Array]) -> tuple[float, float]:
+        beliefs, shifts = jax.device_get(result)
+        is_step = np.arange(messages.STEPS) < evidence.clique.size[..., None]
+        return beliefs.x_one[is_step].sum() / work.n_queries, shifts.sum() / work.n_queries
+
+    return Call(_both_passes, (evidence,), a_block)
+
+
+def _fragment_model(work: Workload) -> hj.vmm.Model:
+    """The frequent fragments of the panel's haplotypes."""
+    pairs = work.panel.to_array().reshape(work.panel.n_sites, -1, 2).swapaxes(0, 1)
+    with hj.limits(schedule="cpu"):
+        return hj.vmm.fit(pairs, iterations=0).model
+
+
+def fragments_likelihood(work: Workload) -> Call:
+    return Call(hj.vmm.log_likelihood, (_fragment_model(work), work.genotypes))
+
+
+def fragments_counts(work: Workload) -> Call:
+    """The gradient, which gives EM's counts. The genotypes are known, as they are to `vmm.fit`."""
+    genotypes = work.genotypes
+    counts = jax.grad(lambda model: hj.vmm.log_likelihood(model, genotypes).mean())
+    return Call(counts, (_fragment_model(work),))
+
+
+def fragments_phase(work: Workload) -> Call:
+    """Configurations can tie, so their probabilities are compared."""
+    model, genotypes = _fragment_model(work), work.genotypes
+    return Call(hj.vmm.phase, (model, genotypes), lambda x: hj.vmm.posterior(model, genotypes, x))
+
+
+def imputation(work: Workload, kind: type[CopyingModel]) -> Call:
+    """The commonest sites are typed."""
+    panel = work.panel
+    commonest = np.argsort(-panel.allele_counts.min(axis=1), kind="stable")
+    typed = np.sort(commonest[: int(_TYPED_SHARE * panel.n_sites)])
+    window = kind(panel.host_blocks, panel.n_alleles, panel.positions / 1e6, typed)
+    inputs = window.inputs(work.queries[:, typed], np.array([1e5, 1e-3]))
+    return Call(window.run, inputs, lambda found: np.asarray(found) / SCALE)
+
+
+def phasing(work: Workload) -> Call:
+    """One sweep, which takes a step at every site."""
+    reference, genotypes = work.panel.to_array(), work.genotypes
+    cohort = Cohort(reference, genotypes, np.zeros(genotypes.shape[:2], int))
+    cohort.telling[:] = True
+    params = sweeps.default_params(work.panel.positions / 1e6, work.panel.n_haplotypes)
+    sweep = Sweep(cohort, reference, params, backwards=False)
+    return Call(sweep.run, sweep.inputs(None), lambda found: found[:, : len(reference)])

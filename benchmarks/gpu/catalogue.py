@@ -6,7 +6,12 @@ from functools import partial
 from typing import NamedTuple
 
 from benchmarks.gpu import calls
-from benchmarks.gpu.calls import Call, Size, Workload
+from benchmarks.gpu.calls import Call
+from benchmarks.gpu.workloads import Size, Workload
+from hapjax.imputation.exact import ExactModel
+from hapjax.imputation.sampled import SampledModel
+
+HELP = "only the kernels whose names have one of these words, with commas"
 
 
 class Budget(NamedTuple):
@@ -36,21 +41,30 @@ class Entry(NamedTuple):
     tolerance: float = 1e-3
 
 
-# A diploid message has a value for each pair of haplotypes, and a posterior one for each state at
-# each site. At the full size neither would fit in any GPU.
-_PAIRS = Size(haplotypes=100, sites=256)
+def _copying(name: str, **options: object) -> Callable[[Workload], Call]:
+    return partial(calls.copying, name=name, **options)
 
-ENTRIES = [
+
+def _cover(kind: str) -> Callable[[Workload], Call]:
+    return partial(calls.matching, name="cover", kind=kind, capacity=256)
+
+
+def _surface(method: str, ploidy: int = 1) -> Callable[[Workload], Call]:
+    return partial(calls.surface, method=method, ploidy=ploidy)
+
+
+# At the full size, no GPU would hold a posterior of every template, or a value for every pair.
+_SHORT = Size(sites=128)
+_PAIRS = Size(haplotypes=100, sites=256)
+_FRAGMENTS = Size(haplotypes=200, sites=128)
+_READS = Size(haplotypes=2, sites=64)
+
+_LI_STEPHENS = [
     Entry("textbook dense scan", calls.textbook, Budget(7), 1000),
-    Entry(
-        "ls.log_likelihood",
-        partial(calls.copying, name="log_likelihood"),
-        Budget(2.5, nanoseconds=3),
-        27,
-    ),
+    Entry("ls.log_likelihood", _copying("log_likelihood"), Budget(2.5, nanoseconds=3), 27),
     Entry(
         "ls.log_likelihood, dense",
-        partial(calls.copying, name="log_likelihood", method="dense"),
+        _copying("log_likelihood", method="dense"),
         Budget(4, nanoseconds=21),
         2900,
     ),
@@ -58,20 +72,82 @@ ENTRIES = [
         "ls.log_likelihood, gradient", calls.gradient, Budget(10, nanoseconds=15, gigabytes=8), 475
     ),
     Entry("ls.viterbi", calls.viterbi, Budget(5, nanoseconds=10), 166),
+    Entry("ls.viterbi, dense", partial(calls.viterbi, method="dense"), Budget(99), 1),
+    Entry("ls.posterior", _copying("posterior"), Budget(99), 1, _SHORT),
+    Entry("ls.allele_posterior", _copying("allele_posterior"), Budget(99), 1),
+    Entry("ls.group_posterior", calls.group_posterior, Budget(99), 1),
+    Entry("ls.sample", calls.sample, Budget(99), 1, tolerance=0.02),
+]
+_DIPLOID = [
+    Entry("ls.diploid.log_likelihood", _copying("log_likelihood", ploidy=2), Budget(99), 1, _PAIRS),
     Entry(
-        "mpsc.cover, rightmost",
-        partial(calls.matching, name="cover", kind="rightmost", capacity=256),
-        Budget(4, nanoseconds=3),
-        14,
+        "ls.diploid.log_likelihood, dense",
+        _copying("log_likelihood", ploidy=2, method="dense"),
+        Budget(99),
+        1,
+        _PAIRS,
     ),
     Entry(
-        "surface.haploid, probe",
-        partial(calls.surface, method="probe"),
-        Budget(20, open_loops=1),
-        1000,
-        Size(queries=256),
+        "ls.diploid.log_likelihood, gradient",
+        partial(calls.gradient, ploidy=2),
+        Budget(99),
+        1,
+        _PAIRS,
+    ),
+    Entry("ls.diploid.viterbi", partial(calls.viterbi, ploidy=2), Budget(99), 1, _PAIRS),
+    Entry(
+        "ls.diploid.posterior, marginal",
+        _copying("posterior", ploidy=2, marginal=True),
+        Budget(99),
+        1,
+        _PAIRS,
+    ),
+    Entry("ls.diploid.sample", partial(calls.sample, ploidy=2), Budget(99), 1, _PAIRS, 0.02),
+]
+_COVERS = [
+    Entry("mpsc.cover, rightmost", _cover("rightmost"), Budget(4, nanoseconds=3), 14),
+    Entry("mpsc.cover, leftmost", _cover("leftmost"), Budget(99), 1),
+    Entry("mpsc.cover, set-maximal", _cover("set_maximal"), Budget(99), 1),
+    Entry("mpsc.cover, length-maximal", _cover("length_maximal"), Budget(99), 1),
+    Entry(
+        "mpsc.set_maximal_matches",
+        partial(calls.matching, name="set_maximal_matches", capacity=256),
+        Budget(99),
+        1,
     ),
 ]
+_SURFACES = [
+    Entry(
+        "surface.haploid, probe", _surface("probe"), Budget(99, open_loops=1), 1, Size(queries=256)
+    ),
+    Entry(
+        "surface.haploid, hull", _surface("hull"), Budget(99, open_loops=1), 1, Size(queries=256)
+    ),
+    Entry(
+        "surface.diploid, probe",
+        _surface("probe", 2),
+        Budget(99, open_loops=1),
+        1,
+        _PAIRS._replace(queries=256),
+    ),
+]
+_PHASING_AND_IMPUTATION = [
+    Entry("probhap.log_likelihood", calls.reads_likelihood, Budget(99), 1, _READS),
+    Entry("probhap.phase, messages", calls.reads_messages, Budget(99), 1, _READS),
+    Entry("vmm.log_likelihood", calls.fragments_likelihood, Budget(99), 1, _FRAGMENTS),
+    Entry("vmm.log_likelihood, gradient", calls.fragments_counts, Budget(99), 1, _FRAGMENTS),
+    Entry("vmm.phase", calls.fragments_phase, Budget(99), 1, _FRAGMENTS),
+    Entry("impute, exact", partial(calls.imputation, kind=ExactModel), Budget(99), 1),
+    Entry(
+        "impute, sampled",
+        partial(calls.imputation, kind=SampledModel),
+        Budget(99),
+        1,
+        tolerance=0.02,
+    ),
+    Entry("ls.diploid.phase, one sweep", calls.phasing, Budget(99), 1, Size(sites=1024), 0.02),
+]
+ENTRIES = [*_LI_STEPHENS, *_DIPLOID, *_COVERS, *_SURFACES, *_PHASING_AND_IMPUTATION]
 
 
 def chosen(words: str | None) -> list[Entry]:

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import hapjax as hj
 from benchmarks.gpu import catalogue, forecast, h100
-from benchmarks.gpu.calls import Size, Workload
 from benchmarks.gpu.catalogue import Budget, Entry
+from benchmarks.gpu.workloads import Size, Workload
 from benchmarks.measure import arguments
 from hapjax.core import resources
 
@@ -38,7 +38,7 @@ class Row(NamedTuple):
 
 def planned(data: Path, entry: Entry) -> Row:
     work = Workload.coalescent(data, entry.size)
-    size, start = entry.size._replace(sites=work.panel.n_sites), time.perf_counter()
+    size, start = entry.size._replace(sites=work.panel.n_sites), time.process_time()
     with hj.limits(schedule="gpu", memory=h100.TILE_MEMORY):
         call = entry.prepare(work)
         found = forecast.from_program(h100.compiled(call.function, *call.arguments))
@@ -50,7 +50,7 @@ def planned(data: Path, entry: Entry) -> Row:
         gigabytes=found.temporary_bytes / 1e9,
     )
     pays = forecast.break_even(found, size.queries, entry.cpu_nanoseconds * size.sites / 1e9)
-    return Row(size, figures, pays, time.perf_counter() - start)
+    return Row(size, figures, pays, time.process_time() - start)
 
 
 def overruns(entry: Entry, figures: Budget) -> list[str]:
@@ -85,10 +85,10 @@ def main() -> None:
     options = arguments(
         __doc__,
         None,
-        only="kernels whose names have one of these words, with commas",
+        kernels=catalogue.HELP,
         workers="processes that compile; the default is one a core",
     )
-    entries, failures = catalogue.chosen(options.only), []
+    entries, failures = catalogue.chosen(options.kernels), []
     Workload.coalescent(options.data, Size())  # Simulated once, for the workers to read.
     _print(COLUMNS)
     _print(["---"] * len(COLUMNS))
