@@ -8,13 +8,20 @@ import platform
 import subprocess
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
 from benchmarks.measure import arguments
 
-SUITE = "engine", "surfaces", "covers", "imputation", "reads", "phasing", "scale"
+SUITE = "engine", "surfaces", "covers", "imputation", "reads", "phasing", "scale", "gpu.sweep"
 TIMES = "seconds", "ns_a_site", "s_a_query"
+
+
+class Measured(NamedTuple):
+    case: str
+    tool: str
+    figures: dict[str, float]
 
 
 def hardware() -> str:
@@ -26,6 +33,30 @@ def hardware() -> str:
     return f"{backend}; {names[0].split(': ')[1] if names else platform.machine()}"
 
 
+def write_table(path: Path, title: str, rows: list[Measured]) -> None:
+    lines = [f"# {title}", "", "| Case | Tool | Figures |", "|---|---|---|"]
+    for case, tool, figures in rows:
+        cells = ", ".join(f"{name} {value:.5g}" for name, value in figures.items())
+        lines.append(f"| {case} | {tool} | {cells} |")
+    path.write_text("\n".join(lines) + "\n")
+
+
+def draw_times(path: Path, title: str, rows: list[Measured]) -> None:
+    """A chart for each case, with a bar for each tool."""
+    charts: dict[tuple[str, str], dict[str, float]] = {}
+    for case, tool, figures in rows:
+        for unit in TIMES & figures.keys():
+            charts.setdefault((case, unit), {})[tool] = figures[unit]
+    n_rows = -(-len(charts) // 3)
+    figure = Figure(figsize=(15, 1 + 1.9 * n_rows), layout="constrained")
+    for number, ((case, unit), bars) in enumerate(charts.items(), 1):
+        axes = figure.add_subplot(n_rows, 3, number)
+        axes.bar_label(axes.barh(list(bars), list(bars.values())), fmt="%.3g")
+        axes.set(title=case, xlabel=unit.replace("_", " "), xmargin=0.25)
+    figure.suptitle(title)
+    figure.savefig(path)
+
+
 def main() -> None:
     options = arguments(__doc__, None, suite="benchmarks to run, with commas")
     rows_file, title = options.data / "results.jsonl", hardware()
@@ -35,22 +66,10 @@ def main() -> None:
         command = [sys.executable, "-m", f"benchmarks.{name}", *sys.argv[1:], "--json", rows_file]
         if subprocess.run(command, check=False).returncode:
             failed.append(name)
-    rows = [json.loads(line) for line in rows_file.read_text().splitlines()]
-    lines, bars = [f"# {title}", "", "| Case | Tool | Figures |", "|---|---|---|"], {}
-    for row in rows:
-        case, tool = row.pop("case"), row.pop("tool")
-        lines.append(f"| {case} | {tool} | {', '.join(f'{k} {v:.5g}' for k, v in row.items())} |")
-        for unit in TIMES & row.keys():
-            bars.setdefault((case, unit), {})[tool] = row[unit]
-    (options.data / "results.md").write_text("\n".join(lines) + "\n")
-    n_rows = -(-len(bars) // 3)
-    figure = Figure(figsize=(15, 1 + 1.9 * n_rows), layout="constrained")
-    for number, ((case, unit), values) in enumerate(bars.items(), 1):
-        axes = figure.add_subplot(n_rows, 3, number)
-        axes.bar_label(axes.barh(list(values), list(values.values())), fmt="%.3g")
-        axes.set(title=case, xlabel=unit.replace("_", " "), xmargin=0.25)
-    figure.suptitle(title)
-    figure.savefig(options.data / "results.png")
+    records = map(json.loads, rows_file.read_text().splitlines())
+    rows = [Measured(record.pop("case"), record.pop("tool"), record) for record in records]
+    write_table(options.data / "results.md", title, rows)
+    draw_times(options.data / "results.png", title, rows)
     print(f"Wrote results.md and results.png in {options.data}")
     if failed:
         raise SystemExit(f"failed: {', '.join(failed)}")

@@ -6,6 +6,7 @@ A folder that is already in the cache is used as it is.
 import argparse
 from pathlib import Path
 
+import msprime
 import numpy as np
 
 from benchmarks.panels import calls, coalescent
@@ -26,15 +27,9 @@ def write(
     folder.mkdir(exist_ok=True)
     write_haplotypes(folder / "panel.vcf.gz", "20", positions, panel, "P")
     for name, rows in (("truth", slice(None)), ("array", typed)):
-        write_haplotypes(folder / f"{name}.vcf.gz", "20", positions[rows], truth[rows], "T")
-        write_haplotypes(
-            folder / f"{name}.unphased.vcf.gz",
-            "20",
-            positions[rows],
-            np.sort(truth[rows]),
-            "T",
-            "/",
-        )
+        where, phased = positions[rows], truth[rows]
+        write_haplotypes(folder / f"{name}.vcf.gz", "20", where, phased, "T")
+        write_haplotypes(folder / f"{name}.unphased.vcf.gz", "20", where, np.sort(phased), "T", "/")
     (folder / "map.plink").write_text(
         "".join(f"20\t.\t{cm}\t{bp:.0f}\n" for bp, cm in zip(*points, strict=True))
     )
@@ -51,47 +46,38 @@ def real(options: argparse.Namespace) -> Path:
     if not (folder / "map.plink").exists():
         positions, first = np.unique(_positions(files / "reference.vcf.gz"), return_index=True)
         with Source(files / "unphased.vcf.gz") as source:
-            phased = np.concatenate([chunk.phased for chunk in VariantFile(source).chunks()]).all(
-                axis=0
-            )
+            is_phased = np.concatenate([chunk.phased for chunk in VariantFile(source).chunks()])
         typed = np.isin(positions, _positions(files / "scaffold.vcf.gz"))
-        truth = calls(files / "unphased.vcf.gz")[first][:, phased]
+        truth = calls(files / "unphased.vcf.gz")[first][:, is_phased.all(axis=0)]
         points = MapFile(files / "chr20.b37.gmap.gz").contig("20")
         write(folder, positions, calls(files / "reference.vcf.gz")[first], truth, typed, points)
     return folder
 
 
+def _simulated_map(real: Path | None, megabases: int) -> tuple[GeneticMap, msprime.RateMap]:
+    """The map from 1 Mb on, and the same for msprime, whose positions start at 0."""
+    source = MapFile(real / "chr20.b37.gmap.gz").contig("20") if real else UNIFORM
+    edges = np.arange(0, megabases * 1e6 + 1, 5000)
+    points = GeneticMap(edges + 1e6, source.at(edges + 1e6))
+    return points, msprime.RateMap(position=edges, rate=np.diff(points.centimorgans) / 100 / 5000)
+
+
 def simulated(options: argparse.Namespace) -> Path:
     """A growing population with one common site typed in 3 kb, on the real map if there is one."""
-    import msprime
-
     n_panel, n_targets, megabases = (500, 50, 1) if options.quick else (10_000, 1000, 5)
     folder = options.data / ("sim-quick" if options.quick else "sim")
     if not (folder / "map.plink").exists():
-        points = (
-            MapFile(options.real / "chr20.b37.gmap.gz").contig("20") if options.real else UNIFORM
-        )
-        edges = np.arange(0, megabases * 1e6 + 1, 5000)
-        points = GeneticMap(edges + 1e6, points.at(edges + 1e6))
-        rates = msprime.RateMap(position=edges, rate=np.diff(points.centimorgans) / 100 / 5000)
+        points, rates = _simulated_map(options.real, megabases)
         trees = coalescent(2 * (n_panel + n_targets), megabases, 1, rates)
         alleles = np.array([x.genotypes.astype(np.int8) for x in trees.variants(copy=False)])
         counts = alleles[:, 2 * n_targets :].sum(axis=1)
         minor = np.minimum(counts, 2 * n_panel - counts)
-        pairs, positions = (
-            alleles[minor > 1].reshape(-1, n_panel + n_targets, 2),
-            trees.sites_position[minor > 1],
-        )
-        common = np.flatnonzero(minor[minor > 1] >= 0.1 * n_panel)
+        kept = minor > 1
+        pairs = alleles[kept].reshape(-1, n_panel + n_targets, 2)
+        positions = trees.sites_position[kept].astype(int) + 10**6
+        common = np.flatnonzero(minor[kept] >= 0.1 * n_panel)
         typed = np.sort(np.random.default_rng(1).permutation(common)[: megabases * 333])
-        write(
-            folder,
-            positions.astype(int) + 10**6,
-            pairs[:, n_targets:],
-            pairs[:, :n_targets],
-            typed,
-            points,
-        )
+        write(folder, positions, pairs[:, n_targets:], pairs[:, :n_targets], typed, points)
     return folder
 
 

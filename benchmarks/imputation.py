@@ -6,7 +6,18 @@ import cyvcf2
 import numpy as np
 
 from benchmarks import cases
-from benchmarks.measure import HAPJAX, Run, accuracy, arguments, check, installed, report, run, warm
+from benchmarks.measure import (
+    HAPJAX,
+    Run,
+    Word,
+    accuracy,
+    arguments,
+    check,
+    installed,
+    report,
+    run,
+    warm,
+)
 from benchmarks.panels import calls
 from hapjax import read_panel
 from hapjax.metrics import MAF_BINS
@@ -32,7 +43,7 @@ def honesty(case: Path, result: Path, key: str) -> dict[str, float]:
     return {name: float(np.mean(gaps[name])) for name in sorted(gaps)}
 
 
-def voting(case: Path, files: tuple[object, ...]) -> None:
+def voting(case: Path, files: tuple[Word, ...]) -> None:
     """The share of untyped alleles that each way of voting calls, and all tools' accuracy there."""
     truth = calls(case / "truth.vcf.gz")
     untyped = ~np.isin(
@@ -61,65 +72,56 @@ def voting(case: Path, files: tuple[object, ...]) -> None:
         )
 
 
+def show(
+    case: Path, tool: str, done: Run, name: str, stated: str | None = None
+) -> dict[str, float]:
+    """Report a run that wrote NAME.vcf.gz, and how true the R2 in its INFO field `stated` is."""
+    result = case / f"{name}.vcf.gz"
+    found = accuracy(case / "truth.vcf.gz", result, "--ref", case / "panel.hjx")
+    r2 = {metric: value for metric, value in found.items() if metric.startswith("r2")}
+    report(f"impute, {case.name}", tool, seconds=done.seconds, gigabytes=done.gigabytes, **r2)
+    if stated:
+        report(f"stated R2 less true, {case.name}", tool, **honesty(case, result, stated))
+    return r2
+
+
+def inputs(case: Path, target: str) -> tuple[Word, ...]:
+    panel = case / ("panel.vcf.gz" if case.name == "real" else "panel.hjx")
+    return "--ref", panel, "--target", case / target, "--map", case / "map.plink", "--threads", 2
+
+
+def hapjax(case: Path, target: str) -> Run:
+    return warm("impute", *inputs(case, target), "-o", case / "hapjax.vcf.gz")
+
+
+def beagle(case: Path, target: str) -> Run:
+    files = {"ref": "panel.vcf.gz", "gt": target, "map": "map.plink", "out": "beagle"}
+    return run("beagle", *(f"{key}={case / name}" for key, name in files.items()), "nthreads=2")
+
+
+def minimac(case: Path, target: str) -> Run:
+    prepared = case / "panel.msav"
+    done = run("minimac4", "--compress-reference", case / "panel.vcf.gz", "-o", prepared)
+    report(f"prepare, {case.name}", "Minimac4", seconds=done.seconds)
+    output = "-f", "GT,DS", "-O", "vcf.gz", "-o", case / "minimac.vcf.gz"
+    return run("minimac4", prepared, case / target, "-m", case / "map.plink", "-t", 2, *output)
+
+
 def measure(case: Path) -> None:
-    panel, array, points, index = (
-        case / x for x in ("panel.vcf.gz", "array.vcf.gz", "map.plink", "panel.hjx")
-    )
-
-    def show(tool: str, done: Run, name: str, stated: str | None = None) -> dict[str, float]:
-        result = case / f"{name}.vcf.gz"
-        r2 = {
-            k: v
-            for k, v in accuracy(case / "truth.vcf.gz", result, "--ref", index).items()
-            if k.startswith("r2")
-        }
-        report(f"impute, {case.name}", tool, seconds=done.seconds, gigabytes=done.gigabytes, **r2)
-        if stated:
-            report(f"stated R2 less true, {case.name}", tool, **honesty(case, result, stated))
-        return r2
-
-    report(
-        f"prepare, {case.name}", "hapjax", seconds=run(*HAPJAX, "index", panel, "-o", index).seconds
-    )
-    is_real, rest = case.name == "real", ("--map", points, "--threads", 2)
-    files = "--ref", panel if is_real else index, "--target", array, *rest
-    ours = show("hapjax", warm("impute", *files, "-o", case / "hapjax.vcf.gz"), "hapjax", "R2")
+    phased, unphased = "array.vcf.gz", "array.unphased.vcf.gz"
+    indexing = run(*HAPJAX, "index", case / "panel.vcf.gz", "-o", case / "panel.hjx")
+    report(f"prepare, {case.name}", "hapjax", seconds=indexing.seconds)
+    ours = show(case, "hapjax", hapjax(case, phased), "hapjax", "R2")
     check(ours["r2 >5%"] > 0.9, "imputation of common alleles")
     if has_beagle := installed("beagle", "Beagle"):
-        beagle = "beagle", f"ref={panel}", f"map={points}", f"out={case / 'beagle'}", "nthreads=2"
-        show("Beagle", run(*beagle, f"gt={array}"), "beagle", "DR2")
+        show(case, "Beagle", beagle(case, phased), "beagle", "DR2")
     if installed("minimac4", "Minimac4"):
-        prepared, out = case / "panel.msav", case / "minimac.vcf.gz"
-        done = run("minimac4", "--compress-reference", panel, "-o", prepared)
-        report(f"prepare, {case.name}", "Minimac4", seconds=done.seconds)
-        show(
-            "Minimac4",
-            run(
-                "minimac4",
-                prepared,
-                array,
-                "-m",
-                points,
-                "-t",
-                2,
-                "-f",
-                "GT,DS",
-                "-O",
-                "vcf.gz",
-                "-o",
-                out,
-            ),
-            "minimac",
-        )
-    if is_real:
-        voting(case, files)
-        unphased = case / "array.unphased.vcf.gz"
-        done = warm(
-            "impute", "--ref", panel, "--target", unphased, *rest, "-o", case / "hapjax.vcf.gz"
-        )
-        show("hapjax, unphased", done, "hapjax")
+        show(case, "Minimac4", minimac(case, phased), "minimac")
+    if case.name == "real":
+        voting(case, inputs(case, phased))
+        show(case, "hapjax, unphased", hapjax(case, unphased), "hapjax")
         if has_beagle:
-            show("Beagle, unphased", run(*beagle, f"gt={unphased}"), "beagle")
+            show(case, "Beagle, unphased", beagle(case, unphased), "beagle")
 
 
 if __name__ == "__main__":

@@ -10,9 +10,13 @@ import tempfile
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 HAPJAX = [sys.executable, "-m", "hapjax"]
+
+Item = TypeVar("Item")
+Word = str | Path | float
+"""A part of a command."""
 
 
 def arguments(description: str | None, cores: int | None, **peers: str) -> argparse.Namespace:
@@ -42,7 +46,7 @@ class Timing(NamedTuple):
     result: Any
 
 
-def timed(function: Callable[[], Any], repeats: int = 3) -> Timing:
+def timed(function: Callable[[], object], repeats: int = 3) -> Timing:
     import jax
 
     times = []
@@ -60,7 +64,7 @@ class Run(NamedTuple):
     output: str
 
 
-def run(*command: Any, **settings: Any) -> Run:
+def run(*command: Word, cwd: str | None = None, env: dict[str, str] | None = None) -> Run:
     """Wall time and peak memory of a command, which must succeed."""
     # A fresh interpreter starts it: a child's peak would otherwise begin at this process's size.
     meter = (
@@ -71,19 +75,19 @@ def run(*command: Any, **settings: Any) -> Run:
     )
     with tempfile.NamedTemporaryFile("r") as figures:
         words = [sys.executable, "-c", meter, figures.name, *map(str, command)]
-        done = subprocess.run(words, capture_output=True, text=True, check=False, **settings)
+        done = subprocess.run(words, capture_output=True, text=True, check=False, cwd=cwd, env=env)
         if done.returncode:
             raise RuntimeError(f"{command} failed:\n{done.stdout[-1000:]}{done.stderr[-2000:]}")
         seconds, peak = map(float, figures.read().split())
     return Run(seconds, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024), done.stdout)
 
 
-def best(count: int, *command: Any, **settings: Any) -> Run:
+def best(count: int, *command: Word, cwd: str | None = None) -> Run:
     """The fastest of some runs."""
-    return min(run(*command, **settings) for _ in range(count))
+    return min(run(*command, cwd=cwd) for _ in range(count))
 
 
-def warm(*arguments: Any, count: int = 1) -> Run:
+def warm(*arguments: Word, count: int = 1) -> Run:
     """A hapjax command's later runs, when its kernels come from the compilation cache."""
     run(*HAPJAX, *arguments)
     return best(count, *HAPJAX, *arguments)
@@ -112,16 +116,18 @@ def report(case: str, tool: str, **figures: float) -> None:
             print(json.dumps({"case": case, "tool": tool, **numbers}), file=file)
 
 
-def check(condition: Any, what: str) -> None:
+def check(condition: object, what: str) -> None:
     if not condition:
         raise SystemExit(f"wrong answer: {what}")
 
 
-def chosen(options: argparse.Namespace, quick: Sequence[Any], full: Sequence[Any]) -> Sequence[Any]:
+def chosen(
+    options: argparse.Namespace, quick: Sequence[Item], full: Sequence[Item]
+) -> Sequence[Item]:
     return quick if options.quick else full
 
 
-def accuracy(truth: Path, result: Path, *options: Any) -> dict[str, float]:
+def accuracy(truth: Path, result: Path, *options: Word) -> dict[str, float]:
     """`hapjax compare`'s values, by metric and then by bin for r²; and the number of pairs."""
     lines = run(*HAPJAX, "compare", "--truth", truth, result, *options).output.splitlines()
     rows = [line.split("\t") for line in lines[1:]]

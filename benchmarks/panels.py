@@ -1,19 +1,20 @@
 """Panels and queries for the kernel benchmarks."""
 
 from pathlib import Path
-from typing import Any
 
+import msprime
 import numpy as np
+import tskit
 
 import hapjax as hj
 from hapjax.io.streams import Source
 from hapjax.io.variants import VariantFile
 
 
-def coalescent(n_haplotypes: int, megabases: float, seed: int, rate: Any = 1e-8) -> Any:
+def coalescent(
+    n_haplotypes: int, megabases: float, seed: int, rate: float | msprime.RateMap = 1e-8
+) -> tskit.TreeSequence:
     """A tree sequence from a population of 10,000 that grew to a million in 230 generations."""
-    import msprime
-
     history = msprime.Demography()
     history.add_population(initial_size=1e6, growth_rate=0.02)
     history.add_population_parameters_change(time=230, initial_size=1e4, growth_rate=0)
@@ -30,8 +31,6 @@ def coalescent(n_haplotypes: int, megabases: float, seed: int, rate: Any = 1e-8)
 
 def grown(data: Path, size: int, n_queries: int, megabases: float) -> tuple[hj.Panel, np.ndarray]:
     """A panel at all of its segregating sites, and queries from the same population."""
-    import tskit
-
     path = data / f"grown-{size}-{n_queries}-{megabases}.trees"
     if not path.exists():
         coalescent(size + n_queries, megabases, 1).dump(path)
@@ -52,9 +51,8 @@ def common(real: Path) -> tuple[hj.Panel, np.ndarray]:
     """The real panel at its sites with 30 minor alleles or more, and the other haplotypes."""
     panel = hj.read_panel(real / "reference.vcf.gz")
     sites = np.flatnonzero(panel.allele_counts.min(axis=1) >= 30)
-    return panel.subset(sites=sites), calls(real / "unphased.vcf.gz")[sites].reshape(
-        len(sites), -1
-    ).T.copy()
+    others = calls(real / "unphased.vcf.gz")[sites].reshape(len(sites), -1)
+    return panel.subset(sites=sites), others.T.copy()
 
 
 def mosaics(rng: np.random.Generator, founders: np.ndarray, count: int, length: int) -> np.ndarray:

@@ -23,57 +23,45 @@ from hapjax.metrics import phase_errors
 from hapjax.phasing.sweeps import default_params
 
 
+def hapjax(case: Path, target: Path, with_panel: bool) -> Run:
+    panel = ["--ref", case / "panel.vcf.gz"] if with_panel else []
+    files = "--target", target, "--map", case / "map.plink", "-o", case / "phased.vcf.gz"
+    return run(*HAPJAX, "phase", *panel, *files, "--threads", 2)
+
+
+def beagle(case: Path, target: Path, with_panel: bool) -> Run:
+    panel = [f"ref={case / 'panel.vcf.gz'}"] if with_panel else []
+    files = f"gt={target}", f"map={case / 'map.plink'}", f"out={case / 'phased'}"
+    return run("beagle", *panel, *files, "nthreads=2", "impute=false")
+
+
+def shapeit(case: Path, target: Path, with_panel: bool) -> Run:
+    rows = (line.split() for line in (case / "map.plink").read_text().splitlines())
+    points = "".join(f"{position} {contig} {cm}\n" for contig, _, cm, position in rows)
+    (case / "map.shapeit").write_text("pos chr cM\n" + points)
+    panel = ["-H", case / "panel.vcf.gz"] if with_panel else []
+    density = ["--sequencing"] if target.name.startswith("truth") else []
+    files = "-I", target, "-M", case / "map.shapeit", "-O", case / "phased.vcf.gz"
+    return run("shapeit4", *panel, *files, *density, "-R", 20, "-T", 2)
+
+
 def measure(case: Path, target: str, with_panel: bool) -> None:
-    panel, points, out = case / "panel.vcf.gz", case / "map.plink", case / "phased.vcf.gz"
-    unphased, name = (
-        case / f"{target}.unphased.vcf.gz",
-        f"phase {target}, {case.name}, {'panel' if with_panel else 'no panel'}",
-    )
+    job = case, case / f"{target}.unphased.vcf.gz", with_panel
+    name = f"phase {target}, {case.name}, {'panel' if with_panel else 'no panel'}"
 
     def show(tool: str, done: Run) -> dict[str, float]:
-        found = accuracy(case / f"{target}.vcf.gz", out)
-        report(
-            name,
-            tool,
-            seconds=done.seconds,
-            gigabytes=done.gigabytes,
-            **{"switch_%": 100 * found["switch_error"]},
-        )
+        found = accuracy(case / f"{target}.vcf.gz", case / "phased.vcf.gz")
+        errors = {"switch_%": 100 * found["switch_error"]}
+        report(name, tool, seconds=done.seconds, gigabytes=done.gigabytes, **errors)
         return found
 
-    ours = (
-        *HAPJAX,
-        "phase",
-        "--target",
-        unphased,
-        "--map",
-        points,
-        "--threads",
-        2,
-        "-o",
-        out,
-        *["--ref", panel] * with_panel,
-    )
     if case.name == "real" and target == "array":
-        run(*ours)
-    check(show("hapjax", run(*ours))["concordance"] == 1, "genotypes after phasing")
+        hapjax(*job)  # Fills the compilation cache, which matters to so short a run.
+    check(show("hapjax", hapjax(*job))["concordance"] == 1, "genotypes after phasing")
     if installed("beagle", "Beagle"):
-        words = (
-            f"gt={unphased}",
-            f"map={points}",
-            f"out={case / 'phased'}",
-            "nthreads=2",
-            "impute=false",
-        )
-        show("Beagle", run("beagle", *words, *[f"ref={panel}"] * with_panel))
+        show("Beagle", beagle(*job))
     if case.name == "real" and installed("shapeit4", "SHAPEIT4"):
-        rows = (line.split() for line in points.read_text().splitlines())
-        (case / "map.shapeit").write_text(
-            "pos chr cM\n" + "".join(f"{bp} {c} {cm}\n" for c, _, cm, bp in rows)
-        )
-        words = "-I", unphased, "-M", case / "map.shapeit", "-R", 20, "-O", out, "-T", 2
-        more = ["-H", panel] * with_panel + ["--sequencing"] * (target == "truth")
-        show("SHAPEIT4", run("shapeit4", *words, *more))
+        show("SHAPEIT4", shapeit(*job))
 
 
 def switch_error(found: np.ndarray, truth: np.ndarray) -> dict[str, float]:

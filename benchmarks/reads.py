@@ -5,6 +5,7 @@ and simulated sets, each PREFIX.bam with PREFIX.unphased.vcf and PREFIX.truth.vc
 """
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pysam
@@ -26,35 +27,72 @@ from hapjax.io.fragment_files import read_fragments
 from hapjax.probhap.fragments import log_odds
 
 
+def _skipping_read(
+    header: pysam.AlignmentHeader, name: str, places: list[int], bases: str, errors: np.ndarray
+) -> pysam.AlignedSegment:
+    """A read with one base at each of some places, which skips all between them."""
+    read = pysam.AlignedSegment(header)
+    read.query_name, read.reference_id, read.mapping_quality = name, 0, 60
+    read.reference_start, read.query_sequence = places[0], bases
+    read.query_qualities = np.round(-10 * np.log10(errors)).astype(np.uint8).tobytes()
+    cigar = [(pysam.CMATCH, 1)]
+    for gap in np.diff(places).tolist():
+        cigar += [(pysam.CREF_SKIP, gap - 1), (pysam.CMATCH, 1)]
+    read.cigartuples = [(operation, length) for operation, length in cigar if length > 0]
+    return read
+
+
 def as_bam(fragments: Path, variants: Path, out: Path) -> Path:
-    """The same calls as reads that skip from site to site, since WhatsHap takes only alignments."""
+    """The same calls as alignments, since WhatsHap takes nothing else."""
     with pysam.VariantFile(str(variants)) as file:
-        records = [(record.chrom, record.start, record.alleles) for record in file]
+        records = list(file)
     calls = read_fragments(fragments)
-    header = {"SQ": [{"SN": records[0][0], "LN": records[-1][1] + 1000}]}
+    header = {"SQ": [{"SN": records[0].chrom, "LN": records[-1].start + 1000}]}
     with pysam.AlignmentFile(f"{out}.unsorted", "wb", header=header) as bam:
         for rows in np.split(np.arange(len(calls.read)), np.flatnonzero(np.diff(calls.read)) + 1):
-            read, places = (
-                pysam.AlignedSegment(bam.header),
-                [records[i][1] for i in calls.record[rows]],
-            )
-            read.query_name, read.reference_id, read.mapping_quality = f"read{rows[0]}", 0, 60
-            read.query_sequence = "".join(
-                records[i][2][a][0]
-                for i, a in zip(calls.record[rows], calls.allele[rows], strict=True)
-            )
-            read.query_qualities = (
-                np.round(-10 * np.log10(calls.error[rows])).astype(np.uint8).tobytes()
-            )
-            steps = [step for gap in np.diff(places).tolist() for step in ((3, gap - 1), (0, 1))]
-            read.reference_start, read.cigartuples = (
-                places[0],
-                [x for x in [(0, 1), *steps] if x[1] > 0],
-            )
-            bam.write(read)
+            places = [records[i].start for i in calls.record[rows]]
+            bases = "".join(records[calls.record[i]].alleles[calls.allele[i]][0] for i in rows)
+            name = f"read{rows[0]}"
+            bam.write(_skipping_read(bam.header, name, places, bases, calls.error[rows]))
     pysam.sort("-o", str(out), f"{out}.unsorted")
     pysam.index(str(out))
     return out
+
+
+class ReadSet(NamedTuple):
+    """One sample's files. hapjax takes the `fragments` if there are any."""
+
+    name: str
+    variants: Path
+    truth: Path
+    bam: Path
+    fragments: Path | None = None
+
+
+def compare(reads: ReadSet, out: Path) -> None:
+    def show(tool: str, done: Run) -> float:
+        found = accuracy(reads.truth, out)
+        counts = {name: found[name] for name in ("long_switches", "flips", "pairs")}
+        report(reads.name, tool, seconds=done.seconds, **counts)
+        return found["switch_error"]
+
+    source = ("--fragments", reads.fragments) if reads.fragments else ("--bam", reads.bam)
+    ours = "phase-reads", "--target", reads.variants, *source, "-o", out
+    check(show("hapjax", warm(*ours, count=2)) < 0.05, reads.name)
+    if reads.fragments:
+        show("hapjax, stricter", best(1, *HAPJAX, *ours, "--min-transition", 0.9))
+    if installed("whatshap", "WhatsHap"):
+        words = "--no-reference", "--ignore-read-groups", "-o", out, reads.variants, reads.bam
+        show("WhatsHap", best(2, "whatshap", "phase", *words))
+
+
+def time_all_scores(case: str, fragments: Path) -> None:
+    calls = read_fragments(fragments)
+    weights = log_odds(calls.allele, calls.error.clip(0, 0.5))
+    sizes = calls.read.max() + 1, calls.record.max() + 1
+    reads = hj.Fragments.from_weights(calls.read, calls.record, weights, *sizes)
+    timing = timed(lambda: hj.probhap.phase(reads))
+    report(case, "hapjax", seconds=timing.seconds, compile_s=timing.compiling)
 
 
 def main() -> None:
@@ -63,46 +101,15 @@ def main() -> None:
     )
     pysam.set_verbosity(0)
     out = options.data / "reads.vcf.gz"
-
-    def compare(case: str, variants: Path, truth: Path, bam: Path, *source: object) -> None:
-        def show(tool: str, done: Run) -> float:
-            found = accuracy(truth, out)
-            report(
-                case,
-                tool,
-                seconds=done.seconds,
-                **{k: found[k] for k in ("long_switches", "flips", "pairs")},
-            )
-            return found["switch_error"]
-
-        ours = "phase-reads", "--target", variants, *source, "-o", out
-        check(show("hapjax", warm(*ours, count=2)) < 0.05, case)
-        if source[0] == "--fragments":
-            show("hapjax, stricter", best(1, *HAPJAX, *ours, "--min-transition", 0.9))
-        if installed("whatshap", "WhatsHap"):
-            words = "phase", "--no-reference", "--ignore-read-groups", "-o", out, variants, bam
-            show("WhatsHap", best(2, "whatshap", *words))
-
     if options.fosmid:
-        variants, truth, fragments = (
-            Path(options.fosmid, f"chr20.{x}.gz")
-            for x in ("unphased.vcf", "truth.vcf", "fragments")
-        )
+        kinds = "unphased.vcf", "truth.vcf", "fragments"
+        variants, truth, fragments = (Path(options.fosmid, f"chr20.{x}.gz") for x in kinds)
         bam = as_bam(fragments, variants, options.data / "fosmid.bam")
-        compare("fosmid chr20", variants, truth, bam, "--fragments", fragments)
-        names, read, record, allele, error = read_fragments(
-            Path(options.fosmid, "chr22.fragments.gz")
-        )
-        calls = hj.Fragments.from_weights(
-            read, record, log_odds(allele, error.clip(0, 0.5)), len(names), record.max() + 1
-        )
-        timing = timed(lambda: hj.probhap.phase(calls))
-        report(
-            "fosmid chr22, all scores", "hapjax", seconds=timing.seconds, compile_s=timing.compiling
-        )
+        compare(ReadSet("fosmid chr20", variants, truth, bam, fragments), out)
+        time_all_scores("fosmid chr22, all scores", Path(options.fosmid, "chr22.fragments.gz"))
     for prefix in filter(None, (options.bams or "").split(",")):
-        variants, truth, bam = (Path(f"{prefix}.{x}") for x in ("unphased.vcf", "truth.vcf", "bam"))
-        compare(f"reads, {Path(prefix).name}", variants, truth, bam, "--bam", bam)
+        files = (Path(f"{prefix}.{x}") for x in ("unphased.vcf", "truth.vcf", "bam"))
+        compare(ReadSet(f"reads, {Path(prefix).name}", *files), out)
 
 
 if __name__ == "__main__":
