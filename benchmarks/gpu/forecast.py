@@ -59,12 +59,16 @@ def _arms(branch: hlo.Instruction) -> list[str]:
     return [name for key in keys for name in branch.callees(key)]
 
 
-def _n_launches(events: list[Launch | Wait]) -> int:
-    return sum(event.times for event in events if isinstance(event, Launch))
+def _seconds(events: list[Launch | Wait]) -> float:
+    return sum(event.times * event.duration(1) for event in events if isinstance(event, Launch))
 
 
 def _events(module: hlo.Module, name: str, times: int) -> Iterator[Launch | Wait]:
-    """What happens when a computation runs some `times`. A branch takes its longest arm."""
+    """What happens when a computation runs some `times`.
+
+    A branch takes its fastest arm, since the other is the fallback for extreme rates. The waits in
+    every arm count.
+    """
     computation = module.computations[name]
     for instruction in computation.values():
         opcode = instruction.opcode
@@ -78,7 +82,7 @@ def _events(module: hlo.Module, name: str, times: int) -> Iterator[Launch | Wait
             yield Wait(times, opcode)
             arms = [list(_events(module, arm, times)) for arm in _arms(instruction)]
             yield from (event for arm in arms for event in arm if isinstance(event, Wait))
-            yield from (x for x in max(arms, key=_n_launches) if isinstance(x, Launch))
+            yield from (x for x in min(arms, key=_seconds) if isinstance(x, Launch))
         elif opcode == "call":
             yield from _events(module, instruction.callees("to_apply")[0], times)
         elif opcode not in prices.FREE and not opcode.endswith("-done"):

@@ -1,8 +1,8 @@
 """Compile every kernel for an H100, with no device, and check it against its budget."""
 
 import multiprocessing
-import sys
 import time
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -24,6 +24,7 @@ COLUMNS = (
     "Predicted ns a site and query",
     "Working GB",
     "Predicted to pay from",
+    "Seconds to compile",
 )
 
 
@@ -74,11 +75,21 @@ def _cells(entry: Entry, row: Row) -> list[str]:
         f"{figures.nanoseconds:,.1f}{a_round}",
         f"{figures.gigabytes:.2f}",
         "" if figures.open_loops else pays,
+        f"{row.compile_seconds:.0f}",
     ]
 
 
 def _print(cells: list[str] | tuple[str, ...]) -> None:
     print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def _rows(data: Path, entries: list[Entry], workers: int) -> Iterator[Row]:
+    if workers == 1:
+        yield from map(partial(planned, data), entries)
+        return
+    Workload.coalescent(data, Size())  # Simulated once, for the workers to read.
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+        yield from pool.map(partial(planned, data), entries)
 
 
 def main() -> None:
@@ -89,18 +100,12 @@ def main() -> None:
         workers="processes that compile; the default is one a core",
     )
     entries, failures = catalogue.chosen(options.kernels), []
-    Workload.coalescent(options.data, Size())  # Simulated once, for the workers to read.
+    rows = _rows(options.data, entries, int(options.workers or resources.cores()))
     _print(COLUMNS)
     _print(["---"] * len(COLUMNS))
-    workers = int(options.workers or resources.cores())
-    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
-        rows = pool.map(partial(planned, options.data), entries)
-        compiling = {}
-        for entry, row in zip(entries, rows, strict=True):
-            _print(_cells(entry, row))
-            failures += overruns(entry, row.figures)
-            compiling[entry.name] = f"{row.compile_seconds:.0f}"
-    print("Seconds to compile:", "; ".join(map(" ".join, compiling.items())), file=sys.stderr)
+    for entry, row in zip(entries, rows, strict=True):
+        _print(_cells(entry, row))
+        failures += overruns(entry, row.figures)
     if failures:
         raise SystemExit("\n".join(["Over budget:", *failures]))
 
