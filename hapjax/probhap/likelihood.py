@@ -43,12 +43,12 @@ class _LikelihoodPlan(NamedTuple):
     Attributes:
         chunks: With the leading axes (chunks, cliques), and in the GPU's schedule lanes too.
         allele: Padded, as the errors are, so that few shapes compile.
-        log_prior: The log of the factors of 1/2.
+        n_fair_coins: The number of factors of 1/2.
     """
 
     chunks: _PlacedCalls
     allele: Bool[Array, " calls"]
-    log_prior: Float[Array, ""]
+    n_fair_coins: Int[Array, ""]
 
 
 def _refuse_deep(blocks: ReadBlocks) -> None:
@@ -94,7 +94,7 @@ def _plan(pattern: CallPattern, on_gpu: bool, memory: int) -> _LikelihoodPlan:
     return _LikelihoodPlan(
         chunks=passes.taken(placed, numbers.reshape(n_chunks, _CHUNK, *lanes)),
         allele=np.pad(allele == 1, (0, tiles.bucket(max(len(allele), 128)) - len(allele))),
-        log_prior=np.array(-blocks.n_fair_coins(len(allele)) * math.log(2)),
+        n_fair_coins=np.array(blocks.n_fair_coins(len(allele)), np.int32),
     )
 
 
@@ -149,7 +149,7 @@ def _log_total(plan: _LikelihoodPlan, error: Float[Array, " calls"]) -> Float[Ar
 
     start = jnp.zeros((*lanes, 1 << slots), error.dtype)
     _, shifts = lax.scan(across_chunk, start, (plan.chunks.clique, *logs))
-    total = shifts.sum() + plan.log_prior
+    total = shifts.sum() - plan.n_fair_coins.astype(error.dtype) * math.log(2)
     is_possible = total > LOG_ZERO / 2
     return validity.flagged(
         jnp.where(is_possible, total, -jnp.inf),

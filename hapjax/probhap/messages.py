@@ -107,6 +107,20 @@ class Beliefs(NamedTuple):
     y: Int[Array, ""]
 
 
+class _Moments(NamedTuple):
+    """`Beliefs` as a step leaves them. They are cut apart once, after the scan.
+
+    Attributes:
+        with_slots: The mean of each product. Rows are 1, each x, and each x times the next; columns
+            are 1 and each slot.
+    """
+
+    with_slots: Float[Array, "rows slots_and_one"]
+    y_both: Float[Array, " slots"]
+    x: Bool[Array, " steps"]
+    y: Int[Array, ""]
+
+
 class SlotStates(NamedTuple):
     """For each value of y: whether it keeps to the slots in use, and its index in the messages that
     come in and go out."""
@@ -197,8 +211,9 @@ def _advance(
 
     sums, conditional = sum_step(states, messages.total, summed)
     top, choice = _max_step(states, messages.best, maximised)
-    shift, size = sums.max(), len(messages.total)
-    onward = ForwardMessages(widened(sums - shift, size), widened(top - top.max(), size))
+    # Without the barrier, XLA's GPU compiler takes `top - peak` for a softmax, and runs it slowly.
+    shift, peak, size = sums.max(), lax.optimization_barrier(top.max()), len(messages.total)
+    onward = ForwardMessages(widened(sums - shift, size), widened(top - peak, size))
     return onward, (Backpointers(widened(conditional, size), widened(choice, size)), shift)
 
 
@@ -221,7 +236,7 @@ def _features(width: int) -> Float[np.ndarray, "features states"]:
 
 def _retreat(
     width: int, evidence: Evidence, pointers: Backpointers, later: BackwardMessages
-) -> tuple[BackwardMessages, Beliefs]:
+) -> tuple[BackwardMessages, _Moments]:
     """Equation 3, with posteriors as the messages, and the scores of section 4.4.3."""
     clique, n, slots = evidence.clique, 1 << width, len(evidence.clique.onward)
     states, energy = slot_states(width, clique), _energy(width, evidence)
@@ -238,11 +253,8 @@ def _retreat(
     moments /= whole
 
     y = gather(pointers.choice, later.best)
-    beliefs = Beliefs(
-        x_one=moments[1 : STEPS + 1, 0],
-        x_both=moments[STEPS + 1 :, 0],
-        with_slot=widened(moments[1 : STEPS + 1, 1 : width + 1], slots),
-        y_one=widened(moments[0, 1 : width + 1], slots),
+    found = _Moments(
+        with_slots=widened(moments[:, : width + 1], slots + 1),
         y_both=widened(moments[0, width + 1 :], slots),
         x=lax.dynamic_index_in_dim(energy, y, axis=1, keepdims=False) < 0,
         y=y,
@@ -253,7 +265,7 @@ def _retreat(
         return widened(sums.astype(posterior.dtype), 1 << slots)
 
     best = gather(states.incoming, y)
-    return BackwardMessages(passed_back(belief), passed_back(one[0]), best), beliefs
+    return BackwardMessages(passed_back(belief), passed_back(one[0]), best), found
 
 
 def backward(
@@ -263,7 +275,16 @@ def backward(
 
     def step(
         later: BackwardMessages, inputs: tuple[Evidence, Backpointers]
-    ) -> tuple[BackwardMessages, Beliefs]:
+    ) -> tuple[BackwardMessages, _Moments]:
         return at_own_width(_retreat, inputs[0].clique, *inputs, later)
 
-    return lax.scan(in_lanes(step), later, (evidence, pointers), reverse=True)
+    earlier, found = lax.scan(in_lanes(step), later, (evidence, pointers), reverse=True)
+    return earlier, Beliefs(
+        x_one=found.with_slots[..., 1 : STEPS + 1, 0],
+        x_both=found.with_slots[..., STEPS + 1 :, 0],
+        with_slot=found.with_slots[..., 1 : STEPS + 1, 1:],
+        y_one=found.with_slots[..., 0, 1:],
+        y_both=found.y_both,
+        x=found.x,
+        y=found.y,
+    )

@@ -57,10 +57,11 @@ def _site_edges(
     are half as many."""
     (n_states, width), flat = successors.shape, successors.ravel()
     who, (left, right) = np.arange(len(allowed)), np.zeros((2, len(allowed)), int)
-    for options in allowed.reshape(*allowed.shape[:2], width * width).swapaxes(0, 1):
-        source, pair = np.nonzero(options[who])
+    one, other = np.divmod(np.arange(width * width), width)
+    for options in allowed.swapaxes(0, 1):
+        source, pair = np.nonzero(options.reshape(-1, width * width).take(who, axis=0))
         who = who[source]
-        first, second = left[source] * width + pair // width, right[source] * width + pair % width
+        first, second = left[source] * width + one[pair], right[source] * width + other[pair]
         left, right = flat[first], flat[second]
         if not ordered:
             left, right = np.minimum(left, right), np.maximum(left, right)
@@ -79,10 +80,11 @@ def _lattice(
 ) -> PairEdges:
     """The edges of all sites, padded, in a lattice that has room for `room` individuals."""
     allowed = allowed_pairs(genotypes, model.n_alleles, successors.shape[1])
-    n_sites, sites, most = len(model.n_alleles), [], 0
+    n_sites, memory = len(model.n_alleles), resources.memory()
+    sites, most = [], 0
     for edges in _site_edges(successors, allowed, ordered):
         most = max(most, len(edges.source))
-        resources.require(_EDGE_BYTES * most * n_sites, _WORK)
+        resources.require(_EDGE_BYTES * most * n_sites, _WORK, memory)
         sites.append(edges)
     size = tiles.bucket(max(most, room) + 1, 2)
     blank = size - 1, size - 1, room, successors.size, successors.size

@@ -5,6 +5,7 @@ first by each allele, keeps the pairs of alleles that the genotype allows, and m
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int, Int8, Shaped
 
 from hapjax.core import tiles
@@ -62,11 +64,28 @@ def site_states(fragments: FragmentSet) -> SiteStates:
     return SiteStates(state, successor, model.n_alleles.astype(np.int32))
 
 
+def _chunk_length(n_sites: int) -> int:
+    """A gradient or a traceback keeps the pairs before each chunk of sites, and computes the rest
+    again. This length keeps fewest."""
+    return math.isqrt(n_sites - 1) + 1
+
+
 def _transitions(
-    states: SiteStates, table: Table, genotype: Int8[Array, "sites 2"]
+    ring: Semiring, states: SiteStates, table: Table, genotype: Int8[Array, "sites 2"]
 ) -> _Transitions:
-    allowed = allowed_pairs(genotype, states.n_alleles, table.shape[1])
-    return _Transitions(gather(table, states.state), states.successor, allowed)
+    """With the leading axes (chunks, sites). Sites that fill the last chunk change nothing."""
+    length, n_alleles = _chunk_length(len(genotype)), table.shape[1]
+    only_zeros = np.arange(n_alleles**2).reshape(n_alleles, n_alleles) == 0
+
+    def in_chunks(values: Array, filler: ArrayLike) -> Array:
+        spare = jnp.full((-len(values) % length, *values.shape[1:]), filler, values.dtype)
+        return jnp.concatenate([values, spare]).reshape(-1, length, *values.shape[1:])
+
+    return _Transitions(
+        weight=in_chunks(gather(table, states.state), ring.one),
+        successor=in_chunks(states.successor, 0),
+        allowed=in_chunks(allowed_pairs(genotype, states.n_alleles, n_alleles), only_zeros),
+    )
 
 
 def _start(ring: Semiring, states: SiteStates) -> Pairs:
@@ -100,8 +119,10 @@ def log_likelihood(
         scale = alpha.sum()
         return alpha * messages.reciprocal(scale), scale
 
-    _, scales = lax.scan(step, _start(SUM, states), _transitions(states, probability, genotype))
-    return messages.log_total(scales)
+    across_chunk = jax.checkpoint(functools.partial(lax.scan, step), prevent_cse=False)
+    chunks = _transitions(SUM, states, probability, genotype)
+    _, scales = lax.scan(across_chunk, _start(SUM, states), chunks)
+    return messages.log_total(scales.ravel())
 
 
 def _best_edge(
@@ -127,7 +148,6 @@ def best_configuration(
     states: SiteStates, log_probability: Table, genotype: Int8[Array, "sites 2"]
 ) -> Int8[Array, "sites 2"]:
     """Appendix A.1's dynamic programme."""
-    sites = _transitions(states, log_probability, genotype)
 
     def step(before: Pairs, site: _Transitions) -> tuple[Pairs, tuple[Pairs, Array]]:
         best = _advance(MAX, before, site)
@@ -137,9 +157,21 @@ def best_configuration(
     def step_back(target: Array, inputs: tuple[Pairs, Array, _Transitions]) -> tuple[Array, Array]:
         return _best_edge(*inputs, target)
 
-    _, (befores, tops) = lax.scan(step, _start(MAX, states), sites)
-    _, alleles = lax.scan(step_back, jnp.zeros(2, jnp.int32), (befores, tops, sites), reverse=True)
-    return messages.if_possible(alleles, tops)
+    def across_chunk(before: Pairs, sites: _Transitions) -> tuple[Pairs, tuple[Pairs, Array]]:
+        after, (_, tops) = lax.scan(step, before, sites)
+        return after, (before, tops)
+
+    def back_across_chunk(target: Array, inputs: tuple[Pairs, _Transitions]) -> tuple[Array, Array]:
+        before, sites = inputs
+        _, (befores, tops) = lax.scan(step, before, sites)
+        return lax.scan(step_back, target, (befores, tops, sites), reverse=True)
+
+    chunks = _transitions(MAX, states, log_probability, genotype)
+    _, (starts, tops) = lax.scan(across_chunk, _start(MAX, states), chunks)
+    _, alleles = lax.scan(
+        back_across_chunk, jnp.zeros(2, jnp.int32), (starts, chunks), reverse=True
+    )
+    return messages.if_possible(alleles.reshape(-1, 2), tops.ravel())[: len(genotype)]
 
 
 Recursion = Callable[[SiteStates, Table, Array], Array]
@@ -161,8 +193,7 @@ def for_each(
     states = site_states(fragments)
     n_sites, n_slots, n_alleles = states.successor.shape
     pair_bytes = table.dtype.itemsize * n_slots**2
-    # A gradient and a traceback both keep every site's pairs.
-    item_bytes = pair_bytes * (n_sites + 8 * n_alleles)
+    item_bytes = pair_bytes * (2 * _chunk_length(n_sites) + 8 * n_alleles)
     kernel, shape = tiles.kernel(_for_tile, recursion), genotypes.shape[:1]
     hot_bytes = 4 * n_alleles * pair_bytes
     return tiles.map_tiles(

@@ -1,4 +1,6 @@
 import functools
+import runpy
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -55,8 +57,7 @@ def test_fragments_are_an_argument_of_jit_and_vmap():
     batched = jax.jit(jax.vmap(log_likelihood))
 
     def run():
-        samples = [hj.Fragments.from_matrix(ALLELES, rate) for rate in rates]
-        return batched(jax.tree.map(lambda *x: np.stack(x), *samples))
+        return batched(jax.vmap(lambda x: hj.Fragments.from_matrix(ALLELES, x))(np.array(rates)))
 
     np.testing.assert_allclose(run(), np.log([likelihood(x) for x in rates]), rtol=1e-5)
     assert not compilations(run)
@@ -64,7 +65,7 @@ def test_fragments_are_an_argument_of_jit_and_vmap():
 
 def test_a_second_gradient_compiles_nothing():
     def run():
-        return jax.grad(lambda x: log_likelihood(hj.Fragments.from_matrix(ALLELES, x)))(0.1)
+        return value_and_grad(hj.Fragments.from_matrix(ALLELES, 0.05), 0.1)[1]
 
     assert run() == pytest.approx(
         twin.slope(likelihood, [0.1] * N_CALLS).sum() / likelihood(0.1), 1e-4
@@ -106,3 +107,9 @@ def test_what_has_no_exact_answer_is_refused():
         log_likelihood(READS, jnp.ones(3))
     with hj.limits(memory=1000), pytest.raises(hj.InputError, match="memory"):
         log_likelihood(READS)
+
+
+def test_the_example_recovers_a_sequencers_error_rates():
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples/error_rates.py"))
+    history = example["learn"](*example["simulate"](2000))
+    np.testing.assert_allclose(history[-1], example["TRUE"], rtol=0.3)

@@ -7,7 +7,7 @@ from hapjax.vmm import lattice, log_likelihood, phase, posterior
 from tests.probhap.test_model import compilations
 from tests.reference import vmm as twin
 
-GENOTYPES = np.random.default_rng(1).choice([-1, 0, 1, 2], (4, 4, 2), p=[0.1, 0.5, 0.3, 0.1])
+GENOTYPES = np.random.default_rng(1).choice([-1, 0, 1, 2], (4, 5, 2), p=[0.1, 0.5, 0.3, 0.1])
 GENOTYPES[:, 1] = GENOTYPES[:, 1].clip(max=1)
 
 
@@ -98,7 +98,7 @@ def test_masked_arrays_and_empty_batches(model):
     np.testing.assert_array_equal(hj.vmm.fit(masked, 0.1, 1).model.probability, model.probability)
     none = GENOTYPES[:0]
     for found in (everything(model, none), jax.eval_shape(everything, model, none)):
-        assert [x.shape for x in found[:3]] == [(0,), (0, 4, 2), (0,)]
+        assert [x.shape for x in found[:3]] == [(0,), (0, 5, 2), (0,)]
 
 
 def test_what_cannot_be_traced_says_so(model):
