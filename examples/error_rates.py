@@ -34,7 +34,7 @@ def simulate(n_sites: int) -> tuple[hj.Fragments, np.ndarray]:
 
 def learn(fragments: hj.Fragments, quality: np.ndarray, steps: int = 60) -> np.ndarray:
     """The (steps, qualities) error rates, as gradient ascent takes them from the stated ones."""
-    optimiser = optax.adam(0.2, b1=0.7)
+    optimiser = optax.rprop(0.1, max_step_size=0.5)
 
     def loss(logits: jax.Array) -> jax.Array:
         return -hj.probhap.log_likelihood(fragments, jax.nn.sigmoid(logits)[quality])

@@ -5,12 +5,19 @@ value: data that are rebuilt the same share their plan and their compiled code.
 """
 
 import dataclasses
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from hapjax.core.errors import InputError
+
+# A plan's arrays are NumPy's where it is made, and JAX's in a kernel. Shapes are checked as JAX's.
+if TYPE_CHECKING:
+    HostOrDevice: TypeAlias = jax.Array | np.ndarray
+else:
+    HostOrDevice = jax.Array
 
 
 @dataclasses.dataclass(frozen=True)

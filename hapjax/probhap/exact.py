@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int8
 
 from hapjax.core import resources, schedules
+from hapjax.core.frozen import HostOrDevice
 from hapjax.probhap import junction, passes
 from hapjax.probhap.blocks import Ordering, ReadBlocks, orderings
 from hapjax.probhap.fragments import CERTAIN
@@ -68,7 +69,7 @@ def _evidence(sample: WeightedBlocks, ordering: Ordering, tree: JunctionTree) ->
 
 
 def _pairs(
-    one: Float[np.ndarray, " n"], both: Float[np.ndarray, " n"]
+    one: Float[HostOrDevice, " n"], both: Float[HostOrDevice, " n"]
 ) -> Float[np.ndarray, "n 2 2"]:
     """Joint posteriors, from those that each variable is 1, and that it and the one before are."""
     before = np.roll(one, 1)
@@ -132,7 +133,9 @@ def solve(samples: list[WeightedBlocks], max_coverage: int) -> list[Marginals]:
     if planned:
         edges = np.cumsum([0, *(len(tree.cliques.size) for *_, tree in planned)])
         resources.require(int(edges[-1]) * STEPS * slots * _CELL_BYTES, "phasing these reads")
-        evidence = passes.concatenated([_evidence(samples[i], *plan) for i, *plan in planned])
+        evidence = passes.concatenated(
+            [_evidence(samples[i], order, tree) for i, order, tree in planned]
+        )
         beliefs, shifts = passes.propagate(evidence)
         for (number, ordering, tree), run in zip(
             planned, map(slice, edges, edges[1:]), strict=True

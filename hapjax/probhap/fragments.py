@@ -95,9 +95,9 @@ class Fragments:
         """Each call's log odds for allele 0. An error counts as at least 1e-12 from 0 and 1."""
         return log_odds(self.allele, on_host("the error behind weights", self.error))
 
-    def keep(self, calls: Shaped[ArrayLike, " kept"]) -> "Fragments":
+    def keep(self, calls: Shaped[ArrayLike, " kept"] | slice) -> "Fragments":
         """Only some calls, by mask or by index. Reads and sites keep their numbers."""
-        kept = calls if checks.concrete(calls) else on_host("calls", calls)
+        kept = calls if isinstance(calls, slice) else on_host("calls", calls)
         read, site, allele, error = (
             x[kept] for x in (self.read, self.site, self.allele, self.error)
         )

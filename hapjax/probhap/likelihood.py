@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from hapjax.core import checks, resources, schedules, tiles, validity
 from hapjax.core.errors import InputError
+from hapjax.core.frozen import HostOrDevice
 from hapjax.core.semirings import LOG_ZERO, gather
 from hapjax.probhap import junction, messages, passes
 from hapjax.probhap.blocks import ReadBlocks, find_blocks, orderings
@@ -34,7 +35,7 @@ class _PlacedCalls(NamedTuple):
     """A clique, and the row of the call at each of its steps and slots."""
 
     clique: Clique
-    row: Int[Array, "steps slots"]
+    row: Int[HostOrDevice, "steps slots"]
 
 
 class _LikelihoodPlan(NamedTuple):
@@ -47,8 +48,8 @@ class _LikelihoodPlan(NamedTuple):
     """
 
     chunks: _PlacedCalls
-    allele: Bool[Array, " calls"]
-    n_fair_coins: Int[Array, ""]
+    allele: Bool[HostOrDevice, " calls"]
+    n_fair_coins: Int[HostOrDevice, ""]
 
 
 def _refuse_deep(blocks: ReadBlocks) -> None:
@@ -99,7 +100,7 @@ def _plan(pattern: CallPattern, on_gpu: bool, memory: int) -> _LikelihoodPlan:
 
 
 def _log_probabilities(
-    allele: Bool[Array, " calls"], error: Float[Array, " calls"]
+    allele: Bool[HostOrDevice, " calls"], error: Float[Array, " calls"]
 ) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
     """Section 4.2: each call's log probability if its allele and origin are equal, and if not.
 
@@ -137,7 +138,7 @@ def _advance(
 def _log_total(plan: _LikelihoodPlan, error: Float[Array, " calls"]) -> Float[Array, ""]:
     tables = _log_probabilities(plan.allele, error)
     *lanes, slots = plan.chunks.clique.onward.shape[2:]
-    logs = gather(tables, plan.chunks.row)
+    logs = gather(tables, jnp.asarray(plan.chunks.row))
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def across_clique(message: Array, here: tuple[Clique, Array, Array]) -> tuple[Array, Array]:

@@ -21,6 +21,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PyTree, Shaped
 
 from hapjax.core import schedules
+from hapjax.core.frozen import HostOrDevice
 from hapjax.core.semirings import LOG_ZERO, MAX, SUM, gather
 
 Result = TypeVar("Result")
@@ -43,11 +44,11 @@ class Clique(NamedTuple):
         onward: Each slot's bit in the next clique, or 0 if it is freed.
     """
 
-    fixed: Bool[Array, " steps"]
-    size: Int[Array, ""]
-    depth: Int[Array, ""]
-    inherited: Int[Array, ""]
-    onward: Int[Array, " slots"]
+    fixed: Bool[HostOrDevice, " steps"]
+    size: Int[HostOrDevice, ""]
+    depth: Int[HostOrDevice, ""]
+    inherited: Int[HostOrDevice, ""]
+    onward: Int[HostOrDevice, " slots"]
 
 
 class Evidence(NamedTuple):
@@ -60,9 +61,9 @@ class Evidence(NamedTuple):
     """
 
     clique: Clique
-    odds: Float[Array, "steps slots"]
-    sum_x: Bool[Array, ""]
-    is_last: Bool[Array, ""]
+    odds: Float[HostOrDevice, "steps slots"]
+    sum_x: Bool[HostOrDevice, ""]
+    is_last: Bool[HostOrDevice, ""]
 
 
 class ForwardMessages(NamedTuple):

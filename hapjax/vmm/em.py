@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Int8
 
 from hapjax.core import checks, tiles
 from hapjax.core.alleles import MAX_ALLELES
 from hapjax.core.errors import InputError
 from hapjax.vmm import fragments, lattice
-from hapjax.vmm.lattice import Genotypes
 from hapjax.vmm.model import Model
 
 
@@ -29,7 +28,9 @@ class Fit(NamedTuple):
     objective: Float[np.ndarray, " models"]
 
 
-def _checked_cohort(genotypes: Int[ArrayLike, "*batch sites 2"]) -> Genotypes:
+def _checked_cohort(
+    genotypes: Int[ArrayLike, "*batch sites 2"],
+) -> Int8[np.ndarray, "individuals sites 2"]:
     values = checks.array("genotypes", checks.unmasked(genotypes))
     n_sites = max((1, *values.shape[-2:-1]))
     values = checks.alleles("genotypes", values, np.full(n_sites, MAX_ALLELES), 2)
@@ -39,7 +40,7 @@ def _checked_cohort(genotypes: Int[ArrayLike, "*batch sites 2"]) -> Genotypes:
 
 
 def _checked_n_alleles(
-    n_alleles: Int[ArrayLike, "..."] | None, calls: Genotypes
+    n_alleles: Int[ArrayLike, "..."] | None, calls: Int8[np.ndarray, "individuals sites 2"]
 ) -> Int[np.ndarray, " sites"]:
     least = np.maximum(calls.max(axis=(0, 2)).astype(int) + 1, 2)
     if n_alleles is None:

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int, Int8
 from hapjax.core import checks, tiles, validity
 from hapjax.core.alleles import MISSING
 from hapjax.core.errors import InputError
-from hapjax.core.semirings import LOG_ZERO, gather
+from hapjax.core.semirings import LOG_ZERO
 from hapjax.vmm import lattice, pairs
 from hapjax.vmm.messages import Table
 from hapjax.vmm.model import FragmentSet, Model
@@ -134,7 +134,7 @@ def _posteriors(
     """Appendix A.1: a configuration's share of its genotypes' probability."""
 
     def step(state: Array, allele: Array) -> tuple[Array, Array]:
-        return gather((successors, probability), (state, allele))
+        return successors[state, allele], probability[state, allele]
 
     alleles = haplotypes.swapaxes(0, 1).astype(jnp.int32).clip(0, probability.shape[1] - 1)
     _, chances = lax.scan(step, jnp.zeros_like(alleles[0]), alleles)

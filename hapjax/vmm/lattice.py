@@ -4,7 +4,7 @@ Few pairs are consistent with a genotype, so this is far less work than all pair
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 import jax
@@ -16,12 +16,13 @@ from jaxtyping import Bool, Float, Int, Shaped
 from hapjax.core import checks, resources, schedules, tiles
 from hapjax.core.alleles import MISSING
 from hapjax.core.errors import InputError
+from hapjax.core.frozen import HostOrDevice
 from hapjax.vmm import messages
 from hapjax.vmm.messages import PairEdges, Table
 from hapjax.vmm.model import Counts, Model
 
 Result = TypeVar("Result")
-Genotypes = Int[np.ndarray, "individuals sites 2"]
+Genotypes = Int[HostOrDevice, "individuals sites 2"]
 
 _CPU_INDIVIDUALS, _GPU_INDIVIDUALS = 128, 4096
 _LEAST_STATES = 256
@@ -30,7 +31,9 @@ _WORK = "the VMM lattice, which missing calls widen,"
 
 
 def allowed_pairs(
-    genotypes: Int[Array, "*batch sites 2"], n_alleles: Int[Array, " sites"], width: int
+    genotypes: Int[HostOrDevice, "*batch sites 2"],
+    n_alleles: Int[HostOrDevice, " sites"],
+    width: int,
 ) -> Bool[Array, "*batch sites width width"]:
     """Whether each ordered pair of alleles gives the genotype. It takes NumPy's arrays or JAX's."""
     alleles = np.arange(width, dtype=np.int8).reshape((1,) * genotypes.ndim + (width,))
@@ -41,7 +44,7 @@ def allowed_pairs(
     return in_order | in_order.swapaxes(-1, -2)
 
 
-def padded(table: Shaped[Array, "states alleles"]) -> Shaped[Array, "more_states alleles"]:
+def padded(table: Shaped[HostOrDevice, "states alleles"]) -> Shaped[Array, "more_states alleles"]:
     """With at least one more state, of zeros, and so many that few shapes compile."""
     library = np if checks.concrete(table) else jnp
     n_states = tiles.bucket(max(len(table) + 1, _LEAST_STATES))
@@ -50,11 +53,11 @@ def padded(table: Shaped[Array, "states alleles"]) -> Shaped[Array, "more_states
 
 def _site_edges(
     successors: Int[np.ndarray, "states alleles"],
-    allowed: Bool[np.ndarray, "individuals sites alleles alleles"],
+    allowed: Bool[Array, "individuals sites alleles alleles"],
     ordered: bool,
-) -> Iterator[PairEdges]:
-    """Each site's edges in turn. Sums need no order within a pair of states, and without it there
-    are half as many."""
+) -> Iterator[tuple[Int[np.ndarray, " edges"], ...]]:
+    """The fields of each site's `PairEdges` in turn. Sums need no order within a pair of states,
+    and without it there are half as many edges."""
     (n_states, width), flat = successors.shape, successors.ravel()
     who, (left, right) = np.arange(len(allowed)), np.zeros((2, len(allowed)), int)
     one, other = np.divmod(np.arange(width * width), width)
@@ -67,7 +70,7 @@ def _site_edges(
             left, right = np.minimum(left, right), np.maximum(left, right)
         keys = (who * n_states + left) * n_states + right
         _, nodes, target = np.unique(keys, return_index=True, return_inverse=True)
-        yield PairEdges(source, target, who, first, second)
+        yield source, target, who, first, second
         who, left, right = who[nodes], left[nodes], right[nodes]
 
 
@@ -83,7 +86,7 @@ def _lattice(
     n_sites, memory = len(model.n_alleles), resources.memory()
     sites, most = [], 0
     for edges in _site_edges(successors, allowed, ordered):
-        most = max(most, len(edges.source))
+        most = max(most, len(edges[0]))
         resources.require(_EDGE_BYTES * most * n_sites, _WORK, memory)
         sites.append(edges)
     size = tiles.bucket(max(most, room) + 1, 2)
@@ -91,7 +94,7 @@ def _lattice(
     table = np.empty((len(blank), n_sites, size), np.int32)
     table[:] = np.array(blank)[:, None, None]
     for site, edges in enumerate(sites):
-        table[:, site, : len(edges.source)] = edges
+        table[:, site, : len(edges[0])] = edges
     return PairEdges(*table)
 
 
@@ -104,7 +107,7 @@ def _in_halves(run: Callable[[Genotypes], Result], group: Genotypes) -> list[Res
     return [run(group)]
 
 
-def _together(run: Callable[[Genotypes], Result], groups: list[Genotypes]) -> list[Result]:
+def _together(run: Callable[[Genotypes], Result], groups: Sequence[Genotypes]) -> list[Result]:
     """`run` on a thread for each group or, if they do not all fit in memory, on one at a time."""
     if len(groups) > 1:
         share = max(1, resources.memory() // len(groups))
@@ -161,7 +164,9 @@ def log_likelihoods(
     )
 
 
-def best_configurations(model: Model, log_probability: Table, genotypes: Genotypes) -> Genotypes:
+def best_configurations(
+    model: Model, log_probability: Table, genotypes: Genotypes
+) -> Int[Array, "individuals sites 2"]:
     kernel = messages.best_configurations
     return _joined(_each_group(kernel, model, log_probability, genotypes, ordered=True))
 

@@ -120,6 +120,6 @@ def best_configurations(
         alleles = jnp.stack([chosen.first, chosen.second], axis=1) % log_probability.shape[1]
         return chosen.source, alleles
 
-    _, (choices, tops) = lax.scan(step, MAX.full((size,), 0), edges)
+    choices, tops = lax.scan(step, MAX.full((size,), 0), edges)[1]
     _, alleles = lax.scan(step_back, numbers[:n_individuals], (edges, choices), reverse=True)
     return if_possible(alleles, tops)

@@ -17,7 +17,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int, Int8, Shaped
 
 from hapjax.core import tiles
-from hapjax.core.semirings import LOG_ZERO, MAX, SUM, Semiring, gather
+from hapjax.core.frozen import HostOrDevice
+from hapjax.core.semirings import LOG_ZERO, MAX, SUM, Semiring
 from hapjax.vmm import messages
 from hapjax.vmm.lattice import allowed_pairs
 from hapjax.vmm.messages import Table
@@ -34,9 +35,9 @@ class SiteStates(NamedTuple):
         successor: The slot at the next site that each allele leads to.
     """
 
-    state: Int[Array, "sites slots"]
-    successor: Int[Array, "sites slots alleles"]
-    n_alleles: Int[Array, " sites"]
+    state: Int[HostOrDevice, "sites slots"]
+    successor: Int[HostOrDevice, "sites slots alleles"]
+    n_alleles: Int[HostOrDevice, " sites"]
 
 
 class _Transitions(NamedTuple):
@@ -45,6 +46,13 @@ class _Transitions(NamedTuple):
     weight: Float[Array, "slots alleles"]
     successor: Int[Array, "slots alleles"]
     allowed: Bool[Array, "alleles alleles"]
+
+
+class _Visited(NamedTuple):
+    """The best scores before a site or a chunk, and what each of its sites took out of them."""
+
+    before: Pairs
+    top: Float[Array, "..."]
 
 
 @functools.lru_cache(8)
@@ -77,12 +85,12 @@ def _transitions(
     length, n_alleles = _chunk_length(len(genotype)), table.shape[1]
     only_zeros = np.arange(n_alleles**2).reshape(n_alleles, n_alleles) == 0
 
-    def in_chunks(values: Array, filler: ArrayLike) -> Array:
+    def in_chunks(values: HostOrDevice, filler: ArrayLike) -> Array:
         spare = jnp.full((-len(values) % length, *values.shape[1:]), filler, values.dtype)
         return jnp.concatenate([values, spare]).reshape(-1, length, *values.shape[1:])
 
     return _Transitions(
-        weight=in_chunks(gather(table, states.state), ring.one),
+        weight=in_chunks(table[states.state], ring.one),
         successor=in_chunks(states.successor, 0),
         allowed=in_chunks(allowed_pairs(genotype, states.n_alleles, n_alleles), only_zeros),
     )
@@ -149,29 +157,29 @@ def best_configuration(
 ) -> Int8[Array, "sites 2"]:
     """Appendix A.1's dynamic programme."""
 
-    def step(before: Pairs, site: _Transitions) -> tuple[Pairs, tuple[Pairs, Array]]:
+    def step(before: Pairs, site: _Transitions) -> tuple[Pairs, _Visited]:
         best = _advance(MAX, before, site)
         top = best.max()
-        return best - top, (before, top)
+        return best - top, _Visited(before, top)
 
     def step_back(target: Array, inputs: tuple[Pairs, Array, _Transitions]) -> tuple[Array, Array]:
         return _best_edge(*inputs, target)
 
-    def across_chunk(before: Pairs, sites: _Transitions) -> tuple[Pairs, tuple[Pairs, Array]]:
-        after, (_, tops) = lax.scan(step, before, sites)
-        return after, (before, tops)
+    def across_chunk(before: Pairs, sites: _Transitions) -> tuple[Pairs, _Visited]:
+        after, visited = lax.scan(step, before, sites)
+        return after, _Visited(before, visited.top)
 
     def back_across_chunk(target: Array, inputs: tuple[Pairs, _Transitions]) -> tuple[Array, Array]:
         before, sites = inputs
-        _, (befores, tops) = lax.scan(step, before, sites)
-        return lax.scan(step_back, target, (befores, tops, sites), reverse=True)
+        _, visited = lax.scan(step, before, sites)
+        return lax.scan(step_back, target, (*visited, sites), reverse=True)
 
     chunks = _transitions(MAX, states, log_probability, genotype)
-    _, (starts, tops) = lax.scan(across_chunk, _start(MAX, states), chunks)
+    _, visited = lax.scan(across_chunk, _start(MAX, states), chunks)
     _, alleles = lax.scan(
-        back_across_chunk, jnp.zeros(2, jnp.int32), (starts, chunks), reverse=True
+        back_across_chunk, jnp.zeros(2, jnp.int32), (visited.before, chunks), reverse=True
     )
-    return messages.if_possible(alleles.reshape(-1, 2), tops.ravel())[: len(genotype)]
+    return messages.if_possible(alleles.reshape(-1, 2), visited.top.ravel())[: len(genotype)]
 
 
 Recursion = Callable[[SiteStates, Table, Array], Array]
