@@ -189,6 +189,8 @@ def find_columns(source: Source, layout: MapLayout) -> MapColumns:
             f"{source.name}: cannot tell the position and cM columns; "
             "name them in a header row, such as 'chr pos cM'"
         )
+    if header and re.search(r"(?i)rate|cm\s*(/|per)", name := header[columns.centimorgans]):
+        raise InputError(f"{source.name} has the rates {name!r}, but no column of cM; add one")
     for name in (header[i] for i in columns[1:] if header):
         if _OTHER_UNITS.search(name) and not re.search("(?i)rate|/|per", name):
             raise InputError(f"{source.name} has the column {name!r}; convert it to bp or cM")

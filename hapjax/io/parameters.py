@@ -62,6 +62,13 @@ def write(path: PathLike | None, fitted: ParameterFile, notes: Mapping[str, obje
         stream.write("{\n" + ",\n".join(entries) + "\n}\n")
 
 
+def _number(name: str, value: float) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        raise ValueError(f"its {name} is {json.dumps(value)[:40]}, not a number") from None
+
+
 def _rising(values: Sequence[float], ndim: int = 1) -> np.ndarray:
     array = np.array(values, float)
     if array.ndim != ndim or not array.size or not np.isfinite(array).all():
@@ -90,7 +97,7 @@ def _genetic_map(contig: str, columns: _Columns) -> GeneticMap:
 
 
 def _checked(document: _Document) -> ParameterFile:
-    ne, mismatch = float(document["ne"]), float(document["mismatch"])
+    ne, mismatch = _number("ne", document["ne"]), _number("mismatch", document["mismatch"])
     if not (0 < ne < math.inf and 0 < mismatch < 1):
         raise ValueError("ne must be positive, and mismatch between 0 and 1")
     calibration = _calibration(columns) if (columns := document.get("calibration")) else None
@@ -104,7 +111,7 @@ def read(path: PathLike) -> ParameterFile:
         document = json.loads(text)
         if document["format"] != FORMAT:
             raise ValueError(f"its format is not {FORMAT}")
-        if document["version"] <= VERSION:
+        if _number("version", document["version"]) <= VERSION:
             return _checked(document)
     except KeyError as error:
         raise InputError(f"{path} is not a file of fitted parameters: it has no {error}") from None

@@ -1,5 +1,6 @@
 """Whole processes: safe output, several devices, and several hosts."""
 
+import json
 import os
 import resource
 import signal
@@ -209,3 +210,23 @@ def test_the_kernels_used_longest_ago_make_room(monkeypatch):
     monkeypatch.setattr(cache, "MAX_BYTES", 250)
     cache.keep_kernels()
     assert sorted(path.name for path in Path("hapjax").iterdir()) == ["a-cache", "c-cache"]
+
+
+def test_a_few_matches_are_refused_unless_allowed(study):
+    _, truth, _ = study
+    for row in truth.rows[1:]:
+        row[4] = "AT"
+    arguments = "check", "--ref", "panel.vcf", "--target", truth.write("other_build.vcf")
+    assert "--allow-few-matches" in refusal(*arguments)
+    assert "1 matched" in run(*arguments, "--allow-few-matches").stderr
+
+
+def test_fit_reads_every_panel_and_region(study):
+    panel = study[0]
+    files.Vcf(panel.samples, [["21", *row[1:]] for row in panel.rows]).write("second.vcf")
+    Path("map").write_text("".join(f"{c} . {x} {x}000000\n" for c in (20, 21) for x in (8, 9)))
+    arguments = "fit", "--ref", "panel.vcf", "--ref", "second.vcf", "--map", "map", "--steps", 0
+    result = run(*arguments, "--region", "21", "--region", "chr20")
+    assert list(json.loads(result.stdout)["history"]) == ["20", "21"]
+    assert result.stderr.count("wholly beside") == 2
+    assert "region 20:5Mb-" in refusal(*arguments, "--region", "20:5Mb-")

@@ -40,6 +40,12 @@ def test_an_autosome_of_cattle_is_not_x(tmp_path):
         map_of(tmp_path / "map", *range(1, 31)).contig("X")
 
 
+def test_rates_are_not_taken_for_centimorgans(tmp_path):
+    (tmp_path / "map").write_text("chr position Rate(cM/Mb)\n1 100 0.5\n1 900 1.5\n")
+    with pytest.raises(hj.InputError, match="no column of cM"):
+        MapFile(tmp_path / "map")
+
+
 def test_lines_are_counted_across_blocks(tmp_path, monkeypatch):
     rows = [f"1 . {i} {1000 * i}" for i in range(1, 40)] + ["1 . 3 50000"]
     (tmp_path / "map").write_bytes("\r\n".join(rows).encode())

@@ -10,7 +10,7 @@ from hapjax.core.alleles import ABSENT
 from hapjax.io import foreign_panels
 from hapjax.io.bulk_variants import BulkVariantFile
 from hapjax.io.streams import Source
-from hapjax.panel.sites import Sites, find_contig
+from hapjax.panel.sites import Sites
 from hapjax.study import panel_files
 from hapjax.study.panel_files import PanelPaths
 from hapjax.study.panel_rows import Selection, rows_of_variants
@@ -56,10 +56,10 @@ def allele_counts(panel: PanelPaths) -> Iterator[SiteRuns[np.ndarray]]:
         yield counts
 
 
-def in_panel(panel: SiteRuns[np.ndarray], truth: Sites) -> np.ndarray:
+def in_panel(panel: SiteRuns[np.ndarray], contig: str | None, truth: Sites) -> np.ndarray:
     """(sites, alleles): the frequency of the truth's ALT alleles; 0 if the panel lacks one."""
     frequencies = np.zeros((len(truth), truth.n_alleles.max()))
-    for sites, counts in panel.facing(find_contig(truth.contig, panel.contigs), truth):
+    for sites, counts in panel.facing(contig, truth):
         shares, linkage = counts / counts.sum(axis=1, keepdims=True), link(sites, truth)
         frequencies[linkage.records, 1] = shares[linkage.sites, 1]
         for record, verdict in linkage.others.items():

@@ -1,14 +1,34 @@
 """Link one file's records to another's sites: the plain ones at once, and the rest one by one."""
 
 import operator
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from hapjax.panel.sites import Sites
+from hapjax.io.variants import VariantFile
+from hapjax.panel.sites import Sites, pair_contigs
 from hapjax.study import matching
 from hapjax.study.matching import Verdict
+
+
+class ContigPartners:
+    """Finds each contig of a file among those of another."""
+
+    def __init__(self, file: VariantFile, others: Collection[str]) -> None:
+        self._file, self._others = file, others
+        self._pairs: dict[str, str] = {}
+        self._paired: set[str] = set()
+
+    def of(self, contig: str) -> str | None:
+        if contig in self._others:
+            return contig
+        if contig not in self._paired:
+            # A header may leave contigs out.
+            names = dict.fromkeys([*self._file.contigs, contig])
+            self._pairs = pair_contigs(names, self._others) | self._pairs
+            self._paired.update(names)
+        return self._pairs.get(contig)
 
 
 class Linkage(NamedTuple):

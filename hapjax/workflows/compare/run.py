@@ -12,7 +12,7 @@ from hapjax.io.bulk_variants import BulkVariantFile
 from hapjax.io.selection import Regions, Samples, choose_samples, find_samples, listed
 from hapjax.io.streams import PathLike, Source
 from hapjax.io.variants import Chunk, VariantFile
-from hapjax.panel.sites import Sites, pair_contigs
+from hapjax.panel.sites import Sites
 from hapjax.study.evidence import CHANCE_SHARE
 from hapjax.study.inputs import Inputs
 from hapjax.study.matching import MATCHED, Verdict
@@ -50,11 +50,14 @@ def _keep_truth(
     is_in_order, is_in_panel = (order == np.arange(len(order))).all(), False
     with contextlib.ExitStack() as stack:
         panel = None if ref is None else stack.enter_context(frequencies.allele_counts(ref))
+        partners = linking.ContigPartners(file, () if panel is None else panel.contigs)
         bar = stack.enter_context(progress("Reading the truth", "sites"))
         for chunk in file.chunks(region):
             calls = CallTable.of(file, chunk)
-            shares = None if panel is None else frequencies.in_panel(panel, chunk.sites)
-            is_in_panel |= shares is not None and bool(shares.any())
+            shares = None
+            if panel is not None:
+                shares = frequencies.in_panel(panel, partners.of(chunk.sites.contig), chunk.sites)
+                is_in_panel |= bool(shares.any())
             runs.append(
                 chunk.sites, TrueRun(calls if is_in_order else calls.take(order, 1), shares)
             )
@@ -90,22 +93,17 @@ class _Comparison:
         return min(self._n_records, self._truth.n_sites)
 
     def read(self, region: Regions) -> None:
+        partners = linking.ContigPartners(self._file, self._truth.contigs)
         with progress("Comparing", "sites") as bar:
             by_contig = itertools.groupby(self._file.chunks(region), lambda x: x.sites.contig)
             for contig, chunks in by_contig:
-                if (true_contig := self._true_contig(contig)) is None:
+                if (true_contig := partners.of(contig)) is None:
                     self.unpaired_contigs.append(contig)
                 for chunk in chunks:
                     self._add(chunk, true_contig)
                     self._n_records += len(chunk.sites)
                     bar.update(len(chunk.sites))
                 self.tally.phase.end_contig()
-
-    def _true_contig(self, contig: str) -> str | None:
-        if contig in self._truth.contigs:
-            return contig
-        names = dict.fromkeys([contig, *self._file.contigs])
-        return pair_contigs(names, self._truth.contigs).get(contig)
 
     def _add(self, chunk: Chunk, true_contig: str | None) -> None:
         records, verdicts = chunk.sites, dict[int, Verdict]()
