@@ -31,7 +31,8 @@ class DosageSums:
         moments = _moments(x, y, np.ones(x.shape[1]))
         if (gappy := np.flatnonzero(~np.isfinite(moments).all(axis=1))).size:
             known = np.isfinite(x[gappy] + y[gappy])
-            moments[gappy] = _moments(*(np.where(known, v[gappy], 0) for v in (x, y)), known)
+            x, y = np.where(known, x[gappy], 0), np.where(known, y[gappy], 0)
+            moments[gappy] = _moments(x, y, known)
         minor = np.minimum(frequency, 1 - frequency)
         bins = np.searchsorted(list(MAF_BINS.values()), minor)
         in_bin = (bins == np.arange(len(MAF_BINS))[:, None]) & (minor > 0)

@@ -42,11 +42,10 @@ class _TrainingSet(NamedTuple):
 class _ContigFit(NamedTuple):
     contig: str
     positions: np.ndarray
-    found: ls.Fit
-
-    @property
-    def history(self) -> list[float]:
-        return np.asarray(self.found.history).tolist()
+    ne: float
+    mismatch: float
+    centimorgans: np.ndarray
+    history: list[float]
 
 
 def _masking(panel: Panel, typed: np.ndarray, genetic_map: GeneticMap, seed: int) -> _TrainingSet:
@@ -131,25 +130,25 @@ def _fit_contig(
         exclude=data.exclude,
         seed=seed,
     )
+    assert found.ne is not None and found.centimorgans is not None
+    contig, mismatch = panel.sites.contig, float(found.params.mismatch)
+    history = np.asarray(found.history).tolist()
+    n_steps = len(history) - 1
     log.info(
-        "Contig %s: Ne %.4g, mismatch %.3g, after %d steps",
-        panel.sites.contig,
-        found.ne,
-        found.params.mismatch,
-        len(found.history) - 1,
+        "Contig %s: Ne %.4g, mismatch %.3g, after %d steps", contig, found.ne, mismatch, n_steps
     )
-    return _ContigFit(panel.sites.contig, panel.positions, found)
+    return _ContigFit(contig, panel.positions, found.ne, mismatch, found.centimorgans, history)
 
 
 def _combined(fits: list[_ContigFit], per_interval: bool) -> parameters.FittedParameters:
     """Nₑ and mismatch are geometric means, weighted by sites. Maps are rescaled to that Nₑ."""
-    log_rates = np.log([[x.found.ne, float(x.found.params.mismatch)] for x in fits])
+    log_rates = np.log([[x.ne, x.mismatch] for x in fits])
     n_sites = [len(x.positions) for x in fits]
     ne, mismatch = np.exp(np.average(log_rates, axis=0, weights=n_sites)).tolist()
     maps = {
-        contig: GeneticMap(positions, found.centimorgans * found.ne / ne)
-        for contig, positions, found in fits
-        if per_interval and positions[0] < positions[-1]
+        x.contig: GeneticMap(x.positions, x.centimorgans * x.ne / ne)
+        for x in fits
+        if per_interval and x.positions[0] < x.positions[-1]
     }
     return parameters.FittedParameters(Tuning(ne, mismatch), maps)
 
@@ -178,6 +177,4 @@ def fit(
     histories = {x.contig: x.history for x in fits}
     parameters.save(out, _combined(fits, per_interval), loss=loss, history=histories)
     first = fits[0]
-    figures.save(
-        picture, lambda: plot.fitted(first.history, first.positions, first.found.centimorgans)
-    )
+    figures.save(picture, lambda: plot.fitted(first.history, first.positions, first.centimorgans))
