@@ -116,6 +116,8 @@ def map_tiles(
         result = jax.eval_shape(kernel, shared, one)
         result = jax.tree.map(lambda x: np.zeros((0, *x.shape[1:]), x.dtype), result)
     elif is_traced(shared, batch):
+        if is_traced():
+            shared, flat = _unfolded((shared, flat))
         result = (kernel if count <= tile else _looped(kernel, count, tile))(shared, flat)
     elif schedules.on_gpu():
         # A CPU's tiles are small already, and their width can change a sum's last digit.
@@ -125,6 +127,14 @@ def map_tiles(
         workers = min(resources.threads(), max(1, memory() // (tile * item_bytes)))
         result = _eager(kernel, shared, jax.tree.map(np.asarray, flat), count, tile, workers)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), result)
+
+
+def _unfolded(tree: PyTree) -> PyTree:
+    """Hide the arrays that a jitted function closes over. XLA would compute on them as it compiles,
+    many times more slowly than the program does."""
+    return jax.tree.map(
+        lambda x: x if isinstance(x, jax.core.Tracer) else jax.lax.optimization_barrier(x), tree
+    )
 
 
 @functools.lru_cache(256)

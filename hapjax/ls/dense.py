@@ -225,9 +225,10 @@ class DenseModel(NamedTuple):
     def _by_labels(self, values: State, site: Site) -> Num[Array, "... 1"]:
         ring, count = self.ring, len(site.steps.emission)
         if self.ploidy == 1:
-            return site.steps.tally(ring, values[:, None], site.alleles)
+            return jnp.concatenate(site.steps.tally(ring, values[:, None], site.alleles))
         labels = site.steps.labels(site.alleles)
-        return tally(ring, tally(ring, values, labels, count).T, labels, count)[..., None]
+        by_one = jnp.concatenate(tally(ring, values, labels, count))
+        return jnp.concatenate(tally(ring, by_one.T, labels, count))[..., None]
 
     def slopes(self) -> Factors:
         """The slopes of the log-likelihood by each factor, or NaN for an impossible query."""

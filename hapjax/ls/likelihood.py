@@ -82,7 +82,7 @@ def _jvp(
     arithmetic = method.arithmetic._replace(tracks_zeros=factors.has_weights(*moves))
     backwards = method._replace(on_blocks=on_blocks, arithmetic=arithmetic.decided(*primals))
     n_sites, n_states = len(reference.n_alleles), reference.blocks.n_haplotypes**method.ploidy
-    needed = 3 * table_bytes(method, reference, queries) + 16 * n_sites
+    needed = table_bytes(method, reference, queries) * (1 if queries.calls is not None and on_blocks else 3) + 16 * n_sites
     with schedules.chosen(method.schedule):
         if on_blocks:
             needed, layout = (

@@ -73,7 +73,9 @@ def over(run: Run, step: Callable[[Array, Carry], Carry], carry: Carry) -> Carry
 
 def _kept(state: State) -> State:
     """One launch writes a site's state. XLA would otherwise cut the chain of sites into more."""
-    return lax.optimization_barrier(state)
+    leaves, structure = jax.tree.flatten(state)
+    large = lax.optimization_barrier({i: x for i, x in enumerate(leaves) if x.size > x.shape[-1]})
+    return structure.unflatten([large.get(i, x) for i, x in enumerate(leaves)])
 
 
 def _block_rows(tables: Row, run: Run) -> list[Row]:
@@ -124,8 +126,12 @@ def there_and_back(
     state: State,
     carry: Carry,
     room: State,
+    *,
+    finish: bool = True,
 ) -> tuple[State, Carry, State]:
     """Advance along a run, and then call `retreat(i, state before i, carry)` from last to first.
+
+    The last step forwards gives only the last state, so it is taken only to `finish`.
 
     Returns:
         The last state, the last carry, and `room`, which has a row for each state. It is handed
@@ -136,7 +142,8 @@ def there_and_back(
         state = advance(i, loop[0])
         return state, with_row(loop[1], state, i + 1 - run.first)
 
-    state, room = over(run, step, (state, with_row(room, state, 0)))
+    there = run if finish else Run(run.first, run.length - 1)
+    state, room = over(there, step, (state, with_row(room, state, 0)))
 
     def step_back(count: Array, carry: Carry) -> Carry:
         offset = run.length - 1 - count

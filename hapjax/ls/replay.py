@@ -31,26 +31,25 @@ class KnownSite(NamedTuple):
 
 
 def grouping(blocks: Layout) -> tuple[int, int]:
-    """The number of groups of top-level blocks, and the most blocks in one."""
+    """The most groups of top-level blocks that there can be, and the most blocks in one."""
     count = len(blocks.classes[-1])
-    # Nested blocks have room for far more than there usually are, and buffers must be cleared.
-    stride = math.isqrt(count // 4 if isinstance(blocks, Blocks) else count - 1) + 1
+    # Nested blocks seldom fill their room. Then more groups mean shorter ones, and fewer replays.
+    stride = math.isqrt(count // 2 if isinstance(blocks, Blocks) else count - 1) + 1
     return -(-count // stride), stride
 
 
-def _group(blocks: Layout, number: Array) -> Run:
-    stride = grouping(blocks)[1]
+def _groups(blocks: Layout) -> tuple[Run, Callable[[Array], Run]]:
+    """All the groups, and a function from a group's number to its blocks."""
+    most, longest = grouping(blocks)
     if isinstance(blocks, EvenBlocks):
-        return Run(number * stride, stride)
+        return Run(0, most), lambda number: Run(number * longest, longest)
     count = loops.children(blocks, blocks.depth, 0).length
-    return Run(number * stride, jnp.minimum(stride, count - number * stride))
+    stride = -(-count // most)
 
+    def group(number: Array) -> Run:
+        return Run(number * stride, jnp.minimum(stride, count - number * stride))
 
-def _groups(blocks: Layout) -> Run:
-    count, stride = grouping(blocks)
-    if isinstance(blocks, EvenBlocks):
-        return Run(0, count)
-    return Run(0, -(-loops.children(blocks, blocks.depth, 0).length // stride))
+    return Run(0, -(-count // stride)), group
 
 
 class ForwardPass(NamedTuple):
@@ -79,15 +78,17 @@ class ForwardPass(NamedTuple):
         sites = sparse.site_tables(ring, blocks, steps, n_sites, length)
         model = BlockModel(ring, blocks, sites, size, lanes, lambda total: total)
 
+        groups, group = _groups(blocks)
+
         def across_group(number: Array, carry: tuple) -> tuple:
             state, ledger, checkpoints = carry
             checkpoints = loops.with_row(checkpoints, state, number)
-            return *loops.over(_group(blocks, number), model.advance, (state, ledger)), checkpoints
+            return *loops.over(group(number), model.advance, (state, ledger)), checkpoints
 
         state, shift = model.start(), ring.full((1, lanes), 0)
         ledger = Ledger(shift, loops.empty_rows(length, shift))
         start = state, ledger, loops.empty_rows(n_groups, state)
-        state, ledger, checkpoints = loops.over(_groups(blocks), across_group, start)
+        state, ledger, checkpoints = loops.over(groups, across_group, start)
         return cls(model, KnownSite(sites, ledger.records), checkpoints, state, ledger.shift)
 
     @property
@@ -118,7 +119,7 @@ class ForwardPass(NamedTuple):
     def backwards(self, retreat: Callable[[Array, Array, Carry], Carry], carry: Carry) -> Carry:
         """`retreat(block, state before it, carry)` for the top-level blocks, last to first."""
         model, blocks = self.model, self.model.blocks
-        groups = _groups(blocks)
+        groups, group = _groups(blocks)
 
         def advance(block: Array, state: Array) -> Array:
             return model.apply(self.replay(blocks.depth - 1, block), Members(state, model.size))
@@ -126,9 +127,9 @@ class ForwardPass(NamedTuple):
         def back_across_group(count: Array, loop: tuple[Carry, Array]) -> tuple[Carry, Array]:
             number = groups.length - 1 - count
             state = lax.dynamic_index_in_dim(self.checkpoints, number, keepdims=False)
-            return loops.there_and_back(_group(blocks, number), advance, retreat, state, *loop)[1:]
+            return loops.there_and_back(group(number), advance, retreat, state, *loop, finish=False)[1:]
 
-        room = loops.empty_rows(grouping(blocks)[1] + 1, self.last)
+        room = loops.empty_rows(grouping(blocks)[1], self.last)
         return loops.over(groups, back_across_group, (carry, room))[0]
 
 

@@ -153,7 +153,7 @@ class Request:
     def run(
         self, function: tiles.Kernel, method: Method, needed: int, *static: Hashable, **layout: int
     ) -> PyTree:
-        """Apply `function(*static, method, reference, queries)` to all queries, a tile at a time."""
+        """Apply `function(*static, method, reference, queries)` to a tile of queries at a time."""
         needed += table_bytes(method, self.reference, self.queries)
         kernel, batch = tiles.kernel(function, *static, method), (self.reference, self.queries)
         found = tiles.map_tiles(kernel, *batch, self.shape, needed, **layout)
@@ -172,6 +172,8 @@ class Request:
         given = self.reference._replace(blocks=None), self.queries._replace(seeds=None)  # type: ignore[arg-type]
         if checks.concrete(*jax.tree.leaves(given)):
             return result
+        if checks.concrete(self.queries.calls, self.reference.n_alleles):
+            given = given[0], given[1]._replace(calls=None)
         return _flagged(self.panel.n_haplotypes, result, *given)
 
 

@@ -25,17 +25,16 @@ STAY, JUMP, EMISSION, SIZE = range(4)
 """The places of the factors."""
 
 
-def _site_slopes(
-    ring: Semiring, wanted: tuple[int, ...], _: None, at: Crossing
-) -> tuple[None, dict]:
-    steps, found = at.site.steps, {}
+def _site_slopes(ring: Semiring, wanted: tuple[int, ...], at: Crossing) -> dict[int, list[Array]]:
+    """For each wanted factor of a site, its (rows, lanes) slopes in pieces."""
+    found = {}
     if STAY in wanted:
-        found[STAY] = ring.fold(ring.mul(at.emission, at.staying))[0]
+        found[STAY] = [ring.fold(ring.mul(at.emission, at.staying))]
     if JUMP in wanted:
-        found[JUMP] = ring.fold(ring.mul(at.emission, at.landing))[0]
+        found[JUMP] = [ring.fold(ring.mul(at.emission, at.landing))]
     if EMISSION in wanted:
-        found[EMISSION] = steps.tally(ring, at.arriving(ring), at.site.alleles)
-    return None, found
+        found[EMISSION] = at.site.steps.tally(ring, at.arriving(ring), at.site.alleles)
+    return found
 
 
 def _on_blocks(
@@ -43,18 +42,16 @@ def _on_blocks(
 ) -> list[Array]:
     # Logs are seldom needed, and one level of blocks compiles in a third of the time.
     blocks = evidence.blocks if ring is SUM else layouts.flattened(evidence.blocks)
-    n_sites, lanes = shape = factors.shape_of(point, evidence)
+    shape = factors.shape_of(point, evidence)
     forward = ForwardPass.run(ring, blocks, *factors.in_ring(ring, point, evidence), shape)
-    rows = {i: ring.full((*point[i].shape[1:-1], lanes), 0) for i in wanted if i != SIZE}
-    _, by_site, by_size = smoothing.smooth(
+    by_site, by_size = smoothing.tabulate(
         forward,
         functools.partial(_site_slopes, ring, wanted),
-        None,
-        loops.empty_rows(len(forward.sites.total), rows),
         wants_sizes=SIZE in wanted,
         leaf_sites=MAX_LEAF_SITES * (1 if blocks is evidence.blocks else MAX_CHILDREN),
     )
-    found = (by_size if i == SIZE else by_site[i][:n_sites] for i in wanted)
+    found = [jnp.concatenate(by_site[i], 1)[: shape[0]] if i != SIZE else by_size for i in wanted]
+    found = [x[:, 0] if i in (STAY, JUMP) else x for i, x in zip(wanted, found, strict=True)]
     unless_impossible = jnp.where(forward.is_possible, 1, jnp.nan)
     return [ring.to_probability(x) * jnp.broadcast_to(unless_impossible, x.shape) for x in found]
 

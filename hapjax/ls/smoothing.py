@@ -10,6 +10,7 @@ The pass shares the forward one's rescalings, so that forward times backward sum
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 from jax import Array
 from jaxtyping import Float, PyTree
 
@@ -219,3 +220,18 @@ def smooth(
     # A template's size is its first forward value too.
     by_size = ring.add(start.by_mass, start.by_size) if wants_sizes else None
     return work.carry, work.outputs, by_size
+
+
+def tabulate(
+    forward: ForwardPass,
+    function: Callable[[Crossing], PyTree],
+    *,
+    wants_sizes: bool,
+    leaf_sites: int,
+) -> tuple[PyTree, Array | None]:
+    """`smooth`, for tables that hold a function of each site's crossing."""
+    by_class = forward.model.identity(0).a
+    example = Crossing(loops.row(forward.sites.site, 0), by_class, by_class, by_class)
+    tables = loops.empty_rows(len(forward.sites.total), jax.eval_shape(function, example))
+    options = {"wants_sizes": wants_sizes, "leaf_sites": leaf_sites}
+    return smooth(forward, lambda _, at: (None, function(at)), None, tables, **options)[1:]  # type: ignore[arg-type]

@@ -46,12 +46,12 @@ class Steps(NamedTuple):
 
     def emit(self, ring: Semiring, alleles: Integer[Array, " n"]) -> Num[Array, " n #lanes"]:
         """At one site, the emission of each template or class. A missing allele emits one."""
-        if self.observed is None and len(self.emission) > _FEW_LABELS:
-            return gather(self.emission, alleles.astype(jnp.int32))
         if self.observed is None:
-            return choose(self.emission[:, None], alleles[:, None])
-        match, mismatch = jnp.where(self.observed == MISSING, ring.one, self.emission)
-        return jnp.where(alleles[:, None] == self.observed, match[None], mismatch[None])
+            return gather(self.emission, alleles.astype(jnp.int32))
+        # Were both chosen together, LLVM would turn the choice into a gather, and not vectorise.
+        match, mismatch = self.emission[:1], self.emission[1:]
+        mismatch = jnp.where(self.observed == MISSING, ring.one, mismatch)
+        return jnp.where(alleles[:, None] == self.observed, match, mismatch)
 
     def emit_beside(self, labels: Integer[Array, " n #lanes"]) -> Num[Array, "labels n #lanes"]:
         """At one site, a pair's emission for each label of one path and template of the other."""
@@ -68,12 +68,13 @@ class Steps(NamedTuple):
 
     def tally(
         self, ring: Semiring, values: Num[Array, "n lanes"], alleles: Integer[Array, " n"]
-    ) -> Num[Array, "labels lanes"]:
-        """At one site, the total of the values of those that use each haploid emission."""
-        sums = tally(ring, values, self.labels(alleles), len(self.emission))
+    ) -> list[Num[Array, "labels lanes"]]:
+        """At one site, the total of the values that use each haploid emission. See `tally`."""
         if self.observed is None:
-            return sums
-        return jnp.where(self.observed == MISSING, ring.zero, sums)
+            return tally(ring, values, alleles[:, None], len(self.emission))
+        matches = alleles[:, None] == self.observed
+        match, mismatch = (ring.fold(jnp.where(x, values, ring.zero)) for x in (matches, ~matches))
+        return [match, jnp.where(self.observed == MISSING, ring.zero, mismatch)]
 
     def padded(self, ring: Semiring, n_sites: int, length: int) -> "Steps":
         """With steps that change nothing after the first `n_sites`, up to `length`."""
@@ -125,9 +126,11 @@ def choose(options: Num[Array, "labels ..."], labels: Integer[Array, "..."]) -> 
 
 def tally(
     ring: Semiring, values: Num[Array, "n lanes"], labels: Integer[Array, " n #lanes"], count: int
-) -> Num[Array, "count lanes"]:
-    """The total of the values that have each label."""
+) -> list[Num[Array, "labels lanes"]]:
+    """The total of the values that have each label, in pieces to be concatenated.
+
+    Inside a loop, XLA would not vectorise sums that feed a concatenation.
+    """
     if count > _FEW_LABELS and labels.shape[1] == 1:
-        return ring.segment(values, labels[:, 0].astype(jnp.int32), count)
-    each = (jnp.where(labels == label, values, ring.zero) for label in range(count))
-    return jnp.concatenate([ring.fold(x) for x in each])
+        return [ring.segment(values, labels[:, 0].astype(jnp.int32), count)]
+    return [ring.fold(jnp.where(labels == label, values, ring.zero)) for label in range(count)]

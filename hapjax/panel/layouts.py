@@ -75,7 +75,7 @@ def roomy(blocks: Blocks) -> Blocks:
     widths.append(blocks.n_haplotypes)
     bounds, classes = [], []
     for level, table in enumerate(blocks.classes):
-        count = blocks.n_sites // (4 * 3**level) + 2
+        count = blocks.n_sites // 4 ** (level + 1) + 2
         if count * widths[level + 1] > _SMALL_TABLE_CELLS:
             count = bucket(len(table), 2)
         count *= bucket(-(-len(table) // count))
