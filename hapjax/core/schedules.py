@@ -43,3 +43,14 @@ def repeat(
         steps = jnp.arange(most, dtype=jnp.int32)
         return lax.scan(lambda state, i: (step(i, state), None), carry, steps)[0]
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), step, carry)
+
+
+def stored(site: Array, values: Carry) -> Carry:
+    """`values`, computed once and kept, by way of a loop that never runs. `site` is not negative.
+
+    XLA on a CPU would otherwise compute them again inside each gather or sum that reads them, an
+    element at a time.
+    """
+    if on_gpu():
+        return values
+    return lax.while_loop(lambda _: site < 0, lambda x: jax.tree.map(lambda y: y + y, x), values)

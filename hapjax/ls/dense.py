@@ -17,7 +17,7 @@ from hapjax.core import schedules
 from hapjax.core.semirings import LOG, Semiring
 from hapjax.ls.factors import Factors
 from hapjax.ls.sparse import Site
-from hapjax.ls.steps import Steps, choose, tally
+from hapjax.ls.steps import Steps, tally
 from hapjax.panel.layouts import Layout, SiteRows
 
 Carry = TypeVar("Carry")
@@ -68,7 +68,7 @@ class DenseModel(NamedTuple):
 
     @property
     def ploidy(self) -> int:
-        return self.steps.emission.ndim - 2
+        return self.steps.ploidy
 
     @property
     def n_haplotypes(self) -> int:
@@ -111,8 +111,8 @@ class DenseModel(NamedTuple):
     def emission(self, site: Site) -> State:
         if self.ploidy == 1:
             return site.steps.emit(self.ring, site.alleles)[:, 0]
-        labels = site.steps.labels(site.alleles)
-        return choose(site.steps.emit_beside(labels)[:, None, :, 0], labels)
+        terms = site.steps.pair_terms(self.ring, site.alleles)
+        return terms.emission(self.ring)[..., 0]
 
     def advance(self, state: State, site: Site) -> tuple[State, Array]:
         """Equations 7 and 8 of Rosen and Paten (2019), after Li and Stephens (2003)."""
@@ -226,7 +226,7 @@ class DenseModel(NamedTuple):
         ring, count = self.ring, len(site.steps.emission)
         if self.ploidy == 1:
             return jnp.concatenate(site.steps.tally(ring, values[:, None], site.alleles))
-        labels = site.steps.labels(site.alleles)
+        labels = site.steps.labels(site.alleles[:, None])
         by_one = jnp.concatenate(tally(ring, values, labels, count))
         return jnp.concatenate(tally(ring, by_one.T, labels, count))[..., None]
 

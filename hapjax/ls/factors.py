@@ -13,9 +13,9 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int8, Int32, Integer, UInt32
 
 from hapjax.core.alleles import MISSING
-from hapjax.core.semirings import SUM, Semiring
+from hapjax.core.semirings import Semiring
 from hapjax.ls.params import Params
-from hapjax.ls.steps import Steps, pair_emissions
+from hapjax.ls.steps import Steps
 from hapjax.panel.layouts import Layout
 
 _LEAST_SQUARED = 1e-19
@@ -176,18 +176,16 @@ def n_options(n_alleles: Array | int, ploidy: int) -> Array | int:
     return n_alleles if ploidy == 1 else n_alleles * (n_alleles + 1) // 2
 
 
-def _hard_emissions(
-    rates: Float[Array, "sites 2 1"],
-    logs: Float[Array, " sites"],
-    observed: Int8[Array, "sites ploidy lanes"],
-) -> tuple[Float[Array, "sites ... #lanes"], Float[Array, " lanes"]]:
+def _called_constant(
+    logs: Float[Array, " sites"], observed: Int8[Array, "sites ploidy lanes"]
+) -> Float[Array, " lanes"]:
+    """The log of what was divided out of the emissions of calls."""
     constant = jnp.where(observed == MISSING, 0, logs[:, None, None]).sum((0, 1))
     if observed.shape[1] == 1:
-        return rates, constant
-    # The table has the mean of a genotype's two orders, and a heterozygote has their sum.
+        return constant
+    # A step takes the mean of a genotype's two orders, and a heterozygote has their sum.
     heterozygous = (observed[:, 0] != observed[:, 1]) & (observed.min(1) != MISSING)
-    constant += heterozygous.sum(0).astype(constant.dtype) * math.log(2)
-    return pair_emissions(SUM, rates, observed), constant
+    return constant + heterozygous.sum(0).astype(constant.dtype) * math.log(2)
 
 
 def _sizes(
@@ -220,7 +218,7 @@ def terms(reference: Reference, queries: Queries, ploidy: int, *, best_path: boo
     rates, logs = _rates(reference, ploidy)
     observed = None if queries.calls is None else jnp.moveaxis(queries.calls, 0, -1)
     if observed is not None:
-        emission, emitted = _hard_emissions(rates, logs, observed)
+        emission, emitted = rates, _called_constant(logs, observed)
     else:
         assert queries.likelihoods is not None
         values = jnp.moveaxis(queries.likelihoods, 0, -1)
@@ -234,6 +232,22 @@ def terms(reference: Reference, queries: Queries, ploidy: int, *, best_path: boo
         size = _sizes(reference.weights[:, None], mask, n_templates)
     factors = Factors(stay[:, None], jump[:, None], emission, size)
     return Terms(factors, Evidence(reference.blocks, observed, mask), ploidy * moved + emitted)
+
+
+def by_pair(tile: Terms) -> Terms:
+    """The same terms, with called genotypes given an emission for each pair of labels."""
+    observed, rates = tile.evidence.observed, tile.factors.emission
+    if observed is None or observed.shape[1] == 1:
+        return tile
+    calls, label = (observed[:, :1], observed[:, 1:]), jnp.arange(3)[None, :, None]
+    carries = label == 0, (label == 1) | ((label == 0) & (calls[0] == calls[1]))
+    one, other = (
+        jnp.where(call == MISSING, 1, jnp.where(has, rates[:, :1], rates[:, 1:]))
+        for call, has in zip(calls, carries, strict=True)
+    )
+    one_order = one[:, :, None] * other[:, None]
+    emission = (one_order + one_order.swapaxes(1, 2)) / 2
+    return tile._replace(factors=tile.factors._replace(emission=emission))
 
 
 def by_allele(tile: Terms, n_alleles: int) -> Terms:

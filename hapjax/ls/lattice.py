@@ -11,7 +11,7 @@ from jaxtyping import Int8, Int32, Integer
 from hapjax.core.alleles import MISSING
 from hapjax.core.semirings import LATTICE
 from hapjax.ls import dense, factors, pairs, sparse
-from hapjax.ls.steps import Steps, pair_emissions
+from hapjax.ls.steps import Steps
 from hapjax.panel.layouts import Layout
 
 Calls = Int8[Array, "lanes sites ..."]
@@ -22,8 +22,6 @@ Costs = Int32[Array, " lanes"]
 def _steps(queries: Calls, switch: Costs, mismatch: Costs) -> Steps:
     observed = jnp.moveaxis(queries.reshape(*queries.shape[:2], -1), 0, -1)
     emission = jnp.stack([jnp.zeros_like(mismatch), -mismatch])[None]
-    if queries.ndim == 3:
-        emission = pair_emissions(LATTICE, emission, observed)
     return Steps(jnp.zeros((1, 1), jnp.int32), -switch[None], emission, observed)
 
 

@@ -39,13 +39,11 @@ def _changes(
     """How each log-likelihood moves. Both arguments are pairs of values and their tangents."""
     primals, tangents = zip(reference, queries, strict=True)
 
-    def smooth_part(inputs: tuple[Reference, Queries]) -> tuple[factors.Factors, Array]:
-        tile = factors.terms(*inputs, method.ploidy)
-        return tile.factors, tile.constant
+    def tile_of(inputs: tuple[Reference, Queries]) -> factors.Terms:
+        return factors.by_pair(factors.terms(*inputs, method.ploidy))
 
-    moves, change = derivatives.jvp(smooth_part, primals, tangents)[1]
-    wanted = _moving(*tangents)
-    tile, is_safe = factors.terms(*primals, method.ploidy), method.arithmetic.is_safe(*primals)
+    tile, (moves, _, change) = derivatives.jvp(tile_of, primals, tangents)
+    wanted, is_safe = _moving(*tangents), method.arithmetic.is_safe(*primals)
     found = slopes.slopes(method.arithmetic, method.on_blocks, tile, is_safe, wanted)
     for i, slope in zip(wanted, found, strict=True):
         change += (slope * moves[i]).reshape(-1, len(change)).sum(0)
@@ -73,6 +71,16 @@ def differentiable(method: Method, shape: Shape, reference: Reference, queries: 
         return tiles.on_device(tiles.map_tiles(kernel, reference, queries, shape, needed, **layout))
 
 
+def _backward_tiles(method: Method, reference: Reference, queries: Queries) -> tuple[int, dict]:
+    """The bytes that a query's derivative takes, and how a CPU cuts its tiles."""
+    n_sites, n_states = len(reference.n_alleles), reference.blocks.n_haplotypes**method.ploidy
+    tables = 2 * table_bytes(method, reference, queries) + 16 * n_sites
+    if method.on_blocks:
+        return tables + replay.working_bytes(reference.blocks), {"lanes": sparse.LANES}
+    tables += 120 * n_sites * (method.ploidy - 1)
+    return tables + dense.working_bytes(n_sites, n_states), {"hot_bytes": 16 * n_states}
+
+
 def _jvp(
     method: Method, shape: Shape, primals: tuple[Reference, Queries], tangents: tuple
 ) -> tuple[Array, Array]:
@@ -81,17 +89,8 @@ def _jvp(
     on_blocks = method.on_blocks and method.ploidy == 1
     arithmetic = method.arithmetic._replace(tracks_zeros=factors.has_weights(*moves))
     backwards = method._replace(on_blocks=on_blocks, arithmetic=arithmetic.decided(*primals))
-    n_sites, n_states = len(reference.n_alleles), reference.blocks.n_haplotypes**method.ploidy
-    needed = table_bytes(method, reference, queries) * (1 if queries.calls is not None and on_blocks else 3) + 16 * n_sites
     with schedules.chosen(method.schedule):
-        if on_blocks:
-            needed, layout = (
-                needed + replay.working_bytes(reference.blocks),
-                {"lanes": sparse.LANES},
-            )
-        else:
-            needed += dense.working_bytes(n_sites, n_states)
-            layout = {"hot_bytes": 16 * n_states}
+        needed, layout = _backward_tiles(backwards, reference, queries)
         kernel, pairs_of = tiles.kernel(_changes, backwards), zip(primals, moves, strict=True)
         change = tiles.map_tiles(kernel, *pairs_of, shape, needed, **layout)
     forwards = method._replace(arithmetic=method.arithmetic.decided(*primals))

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Int32, Integer, Num
+from jaxtyping import Int32, Num
 
 from hapjax.core import schedules
 from hapjax.core.semirings import Semiring, gather
 from hapjax.ls import dense, loops, sparse
 from hapjax.ls.sparse import Site
-from hapjax.ls.steps import Steps, choose
+from hapjax.ls.steps import PairTerms, Steps
 from hapjax.panel import layouts
 from hapjax.panel.layouts import EvenBlocks, Layout
 
@@ -39,16 +39,11 @@ class SmallFactors(NamedTuple):
 
     They travel in the loop's carry, a site ahead. Left to itself, XLA would compute them again for
     every element of the large arrays.
-
-    Attributes:
-        labels: The label of each class; one more than any other for a class with no template.
-        beside: The emission for each of those labels, when the other path is on each template.
     """
 
     stay: Num[Array, "1 lanes"]
     inflow: Num[Array, "haplotypes lanes"]
-    labels: Integer[Array, " classes #lanes"]
-    beside: Num[Array, "labels haplotypes #lanes"]
+    terms: PairTerms
     shift: Num[Array, "1 lanes"]
 
 
@@ -84,21 +79,20 @@ class PairLeaf(NamedTuple):
         margin, total = ring.mul(margin, factor), ring.mul(total, factor)
         inflow = dense.pair_inflow(ring, stay, jump, margin, total, self.size)
         stays = ring.mul(ring.mul(stay, stay), factor)
-        return SmallFactors(stays, inflow, *self._emissions(site), shift)
+        return SmallFactors(stays, inflow, self._terms(site), shift)
 
-    def _emissions(self, site: Site) -> tuple[Array, Array]:
-        """A class with no template emits nothing, or its factors could overflow."""
-        inhabited: Bool[Array, "classes lanes"] = self.class_size > self.ring.zero
-        labels = site.steps.labels(site.alleles)
-        beside = jnp.where(inhabited[None], site.steps.emit_beside(labels), self.ring.zero)
-        beside = jnp.concatenate([beside, jnp.full_like(beside[:1], self.ring.zero)])
-        by_template = beside.at[:, self.classes].get(mode="promise_in_bounds")
-        return jnp.where(inhabited, labels, len(beside) - 1), by_template
+    def _terms(self, site: Site) -> PairTerms:
+        """By class for one path, and by template for the other."""
+        # A class with no template emits nothing, or its factors could overflow.
+        inhabited = self.ring.indicator(self.class_size > self.ring.zero)
+        terms = site.steps.pair_terms(self.ring, site.alleles)
+        terms = jax.tree.map(lambda x: self.ring.mul(x, inhabited), terms)
+        return terms._replace(second=gather(terms.second, self.classes))
 
     def step(self, now: PairMap, small: SmallFactors) -> PairMap:
         """Each path stays or switches on its own, and then the pair emits the genotype."""
         add, mul = self.ring.add, self.ring.mul
-        emission = choose(small.beside[:, None], small.labels[:, None])
+        emission = small.terms.emission(self.ring)
         a = mul(mul(now.a, small.stay[None]), emission)
         u = mul(add(mul(now.u, small.stay[None]), small.inflow[None]), emission)
         return PairMap(a, u)

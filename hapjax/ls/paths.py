@@ -81,7 +81,9 @@ def best(method: Method, reference: Reference, queries: Queries) -> Paths:
     """The Viterbi paths. Their score has the slopes of the probability of those very paths."""
     templates, score = _search(method, *lax.stop_gradient((reference, queries)))
     is_possible = jnp.isfinite(score)
-    twin = _log_probability(factors.terms(reference, queries, method.ploidy), templates)
+    twin = _log_probability(
+        factors.by_pair(factors.terms(reference, queries, method.ploidy)), templates
+    )
     score = _with_slope_of(score, twin * jnp.where(is_possible, 1, jnp.nan))
     return Paths(_unless_impossible(templates, is_possible), score)
 

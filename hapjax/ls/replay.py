@@ -127,7 +127,9 @@ class ForwardPass(NamedTuple):
         def back_across_group(count: Array, loop: tuple[Carry, Array]) -> tuple[Carry, Array]:
             number = groups.length - 1 - count
             state = lax.dynamic_index_in_dim(self.checkpoints, number, keepdims=False)
-            return loops.there_and_back(group(number), advance, retreat, state, *loop, finish=False)[1:]
+            return loops.there_and_back(
+                group(number), advance, retreat, state, *loop, finish=False
+            )[1:]
 
         room = loops.empty_rows(grouping(blocks)[1], self.last)
         return loops.over(groups, back_across_group, (carry, room))[0]

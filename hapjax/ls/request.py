@@ -54,11 +54,8 @@ class Method(NamedTuple):
 
 def table_bytes(method: Method, reference: Reference, queries: Queries) -> int:
     """About what one query's steps and weights take."""
-    if queries.likelihoods is not None:
-        site = 12 * method.ploidy * queries.likelihoods.shape[-1]
-    else:
-        site = 4 if method.ploidy == 1 else 80
-    return site * len(reference.n_alleles) + 16 * reference.blocks.n_haplotypes
+    site = 4 if queries.likelihoods is None else 12 * queries.likelihoods.shape[-1]
+    return method.ploidy * site * len(reference.n_alleles) + 16 * reference.blocks.n_haplotypes
 
 
 def _floats(name: str, value: ArrayLike) -> Array:

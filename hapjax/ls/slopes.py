@@ -13,7 +13,7 @@ from jaxtyping import Bool
 
 from hapjax.core import derivatives, schedules, tiles
 from hapjax.core.semirings import SUM, Semiring
-from hapjax.ls import dense, factors, loops, smoothing
+from hapjax.ls import dense, factors, smoothing
 from hapjax.ls.factors import Evidence, Factors, Terms
 from hapjax.ls.replay import ForwardPass
 from hapjax.ls.smoothing import Crossing
@@ -31,9 +31,10 @@ def _site_slopes(ring: Semiring, wanted: tuple[int, ...], at: Crossing) -> dict[
     if STAY in wanted:
         found[STAY] = [ring.fold(ring.mul(at.emission, at.staying))]
     if JUMP in wanted:
-        found[JUMP] = [ring.fold(ring.mul(at.emission, at.landing))]
+        found[JUMP] = [at.switching]
     if EMISSION in wanted:
-        found[EMISSION] = at.site.steps.tally(ring, at.arriving(ring), at.site.alleles)
+        arriving = schedules.stored(at.site.number, at.arriving(ring))
+        found[EMISSION] = at.site.steps.tally(ring, arriving, at.site.alleles)
     return found
 
 

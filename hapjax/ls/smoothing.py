@@ -31,12 +31,14 @@ class Crossing(NamedTuple):
     Attributes:
         staying: The paths that keep their template.
         landing: The paths that switch just before the site.
+        switching: The sum over classes of `landing` times the emission.
     """
 
     site: Site
     emission: Float[Array, " classes #lanes"]
     staying: Float[Array, "classes lanes"]
     landing: Float[Array, "classes lanes"]
+    switching: Float[Array, "1 lanes"]
 
     def arriving(self, ring: Semiring) -> Float[Array, "classes lanes"]:
         """The slope by each class's emission. Times that emission, it is the class's posterior."""
@@ -109,8 +111,9 @@ class Smoother(NamedTuple):
         emission = steps.emit(ring, site.alleles)
         staying = ring.mul(self.product(ahead, after), factor)
         landing = ring.mul(after.by_b, ring.mul(total, factor))
-        seen, output = self.visit(seen, Crossing(site, emission, staying, landing))
         onwards = ring.fold(ring.mul(emission, after.by_b))
+        switching = ring.mul(onwards, ring.mul(total, factor))
+        seen, output = self.visit(seen, Crossing(site, emission, staying, landing, switching))
         switched = Gains(ring.mul(ring.mul(steps.jump[None], factor), onwards), None)
         stays = ring.mul(ring.mul(steps.stay[None], factor), emission)
         return (self.retreat(after, ahead, members, stays, switched), seen), output
@@ -231,7 +234,7 @@ def tabulate(
 ) -> tuple[PyTree, Array | None]:
     """`smooth`, for tables that hold a function of each site's crossing."""
     by_class = forward.model.identity(0).a
-    example = Crossing(loops.row(forward.sites.site, 0), by_class, by_class, by_class)
+    example = Crossing(loops.row(forward.sites.site, 0), *[by_class] * 3, by_class[:1])
     tables = loops.empty_rows(len(forward.sites.total), jax.eval_shape(function, example))
     options = {"wants_sizes": wants_sizes, "leaf_sites": leaf_sites}
     return smooth(forward, lambda _, at: (None, function(at)), None, tables, **options)[1:]  # type: ignore[arg-type]

@@ -23,6 +23,7 @@ class Steps(NamedTuple):
 
     Attributes:
         emission: (sites, labels, lanes), or for pairs of paths (sites, labels, labels, lanes).
+            With `observed`, it may be just (sites, 2, lanes): a match, and a mismatch.
         observed: (sites, ploidy, lanes) alleles. A template's label is the first of them that it
             carries, or the ploidy if it has none. If this is None, its label is its allele.
     """
@@ -32,11 +33,8 @@ class Steps(NamedTuple):
     emission: Num[Array, " labels #lanes"]
     observed: Integer[Array, " ploidy #lanes"] | None
 
-    def labels(self, alleles: Integer[Array, " n"]) -> Integer[Array, " n #lanes"]:
+    def labels(self, alleles: Integer[Array, " n #lanes"]) -> Integer[Array, " n #lanes"]:
         """At one site, the label of each template or class."""
-        return self._labels(alleles[:, None])
-
-    def _labels(self, alleles: Integer[Array, " n #lanes"]) -> Integer[Array, " n #lanes"]:
         if self.observed is None:
             return alleles
         label = jnp.full((1, 1), len(self.observed), jnp.int8)
@@ -44,23 +42,35 @@ class Steps(NamedTuple):
             label = jnp.where(alleles == self.observed[i][None], i, label)
         return label
 
-    def emit(self, ring: Semiring, alleles: Integer[Array, " n"]) -> Num[Array, " n #lanes"]:
+    @property
+    def ploidy(self) -> int:
+        """Of whole tables, not of one site's row."""
+        return self.emission.ndim - 2 if self.observed is None else self.observed.shape[1]
+
+    def emit(
+        self, ring: Semiring, alleles: Integer[Array, " n"], copy: int = 0
+    ) -> Num[Array, " n #lanes"]:
         """At one site, the emission of each template or class. A missing allele emits one."""
         if self.observed is None:
             return gather(self.emission, alleles.astype(jnp.int32))
         # Were both chosen together, LLVM would turn the choice into a gather, and not vectorise.
-        match, mismatch = self.emission[:1], self.emission[1:]
-        mismatch = jnp.where(self.observed == MISSING, ring.one, mismatch)
-        return jnp.where(alleles[:, None] == self.observed, match, mismatch)
+        match, mismatch, observed = self.emission[:1], self.emission[1:], self.observed[copy][None]
+        mismatch = jnp.where(observed == MISSING, ring.one, mismatch)
+        return jnp.where(alleles[:, None] == observed, match, mismatch)
 
-    def emit_beside(self, labels: Integer[Array, " n #lanes"]) -> Num[Array, "labels n #lanes"]:
-        """At one site, a pair's emission for each label of one path and template of the other."""
-        return choose(jnp.moveaxis(self.emission, 1, 0)[:, :, None], labels[None])
+    def pair_terms(self, ring: Semiring, alleles: Integer[Array, " n"]) -> "PairTerms":
+        """At one site, the terms of the emission of each pair of templates or classes."""
+        if self.emission.ndim == 2:
+            one, other = (self.emit(ring, alleles, copy) for copy in (0, 1))
+            return TwoOrders([one, other], [other, one])
+        labels = self.labels(alleles[:, None])
+        has = [ring.indicator(labels == label) for label in range(len(self.emission))]
+        return PairTerms(has, [choose(row[:, None], labels) for row in self.emission])
 
     def emit_along(self, alleles: Integer[Array, "ploidy lanes"]) -> Num[Array, " lanes"]:
         """At one site, the emission of the alleles that each lane's own paths copy."""
         table = self.emission
-        for labels in self._labels(alleles):
+        for labels in self.labels(alleles):
             table = choose(table, lax.expand_dims(labels, range(table.ndim - 2)))
         if self.observed is None or len(alleles) == 2:
             return table
@@ -94,21 +104,28 @@ class Steps(NamedTuple):
         )
 
 
-def pair_emissions(
-    ring: Semiring, rates: Num[Array, "#sites 2 #lanes"], observed: Integer[Array, "sites 2 lanes"]
-) -> Num[Array, "sites 3 3 lanes"]:
-    """A genotype's emission for each pair of labels, from those of a match and of a mismatch."""
-    match, mismatch = rates[:, :1], rates[:, 1:]
-    first, second = observed[:, :1], observed[:, 1:]
-    label = jnp.arange(3, dtype=jnp.int32)[None, :, None]
-    carries = label == 0, (label == 1) | ((label == 0) & (first == second))
-    one, other = (
-        jnp.where(allele == MISSING, ring.one, jnp.where(has, match, mismatch))
-        for allele, has in zip((first, second), carries, strict=True)
-    )
-    return ring.either(
-        ring.mul(one[:, :, None], other[:, None]), ring.mul(other[:, :, None], one[:, None])
-    )
+class PairTerms(NamedTuple):
+    """A pair's emission as a sum of products, each of an (n, lanes) term for either path.
+
+    There is a product for each label of the first path. Unlike a lookup, that vectorises.
+    """
+
+    first: list[Array]
+    second: list[Array]
+
+    def products(self, ring: Semiring) -> list[Array]:
+        pairs = zip(self.first, self.second, strict=True)
+        return [ring.mul(x[:, None], y[None]) for x, y in pairs]
+
+    def emission(self, ring: Semiring) -> Num[Array, " first second #lanes"]:
+        return functools.reduce(ring.add, self.products(ring))
+
+
+class TwoOrders(PairTerms):
+    """The terms of a called genotype: a product for each way to give its alleles to the paths."""
+
+    def emission(self, ring: Semiring) -> Num[Array, " first second #lanes"]:
+        return ring.either(*self.products(ring))
 
 
 def choose(options: Num[Array, "labels ..."], labels: Integer[Array, "..."]) -> Num[Array, "..."]:

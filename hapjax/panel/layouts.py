@@ -15,6 +15,7 @@ from hapjax.core.alleles import MAX_ALLELES
 from hapjax.core.tiles import bucket
 from hapjax.panel import nesting
 from hapjax.panel.blocks import Blocks, stack_padded
+from hapjax.panel.ordering import aligned
 
 _LEAST_SITES, _MOST_SITES = 4, 32
 _SMALL_TABLE_CELLS = 1 << 22
@@ -56,7 +57,7 @@ Layout = Blocks | EvenBlocks
 
 
 def _table(rows: np.ndarray, shape: tuple[int, int], n_values: int) -> np.ndarray:
-    table = np.zeros(shape, np.min_scalar_type(n_values - 1))
+    table = aligned(shape, np.min_scalar_type(n_values - 1))
     table[: len(rows), : rows.shape[1]] = rows
     return table
 

@@ -55,7 +55,7 @@ def test_against_enumeration(ploidy, seed):
 
 
 @pytest.mark.parametrize("ploidy", [1, 2])
-def test_samples_follow_the_posterior_over_whole_paths(ploidy):
+def test_samples_follow_the_posterior_over_whole_paths(ploidy, schedule):
     panel, query, params, model = tiny(3, ploidy)
     paths, log_probs = model.enumerate()
     n = 40_000
@@ -79,7 +79,7 @@ RATES = {
 
 @pytest.mark.parametrize("rates", RATES)
 @pytest.mark.parametrize(("ploidy", "n_haplotypes"), [(1, 1100), (2, 40)])
-def test_against_the_twin(ploidy, n_haplotypes, rates):
+def test_against_the_twin(ploidy, n_haplotypes, rates, schedule):
     alleles, queries = related(1, 130, n_haplotypes, 4, n_alleles=3, missing=0.1)
     queries = queries if ploidy == 1 else as_genotypes(queries)
     panel, params = hj.Panel.from_array(alleles, n_alleles=3), hj.ls.Params(*RATES[rates])
@@ -90,12 +90,19 @@ def test_against_the_twin(ploidy, n_haplotypes, rates):
     expected = [m.best_log_prob() for m in models]
     for best in best_paths(ploidy, panel, queries, params):
         np.testing.assert_allclose(best.log_prob, expected, rtol=1e-5)
-        scores = [m.path_log_prob(path) for m, path in zip(models, best.templates, strict=True)]
-        np.testing.assert_allclose(scores, expected, rtol=1e-5)
+        for model, path, score in zip(models, best.templates, expected, strict=True):
+            if np.isfinite(score):
+                assert model.path_log_prob(path) == pytest.approx(score, rel=1e-5)
+            else:
+                assert (path == -1).all()
     posterior = module(ploidy).posterior(panel, queries, params)
     for model, got, possible in zip(models, posterior, np.isfinite(expected), strict=True):
         if possible:
             np.testing.assert_allclose(got, model.posterior(), atol=2e-4)
+    if ploidy == 1:
+        imputed = hj.ls.allele_posterior(panel, queries, params)
+        by_allele = np.einsum("qlh,lha->qla", posterior, np.eye(3)[alleles])
+        np.testing.assert_allclose(imputed, by_allele, atol=2e-4)
 
 
 @pytest.mark.parametrize("ploidy", [1, 2])
@@ -122,7 +129,7 @@ def test_excluding_templates_equals_removing_them(ploidy):
 
 
 @pytest.mark.parametrize("ploidy", [1, 2])
-def test_an_excluded_template_that_fits_far_better_than_any_other(ploidy):
+def test_an_excluded_template_that_fits_far_better_than_any_other(ploidy, schedule):
     alleles, _ = related(2, 60, 140 // ploidy**2, 1)
     alleles[20:36] = np.arange(alleles.shape[1]) < 2
     exclude = np.array([[0, 1], [1, 0]])
@@ -140,7 +147,7 @@ def test_marginal_diploid_posterior():
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_one_site_one_template_and_no_queries(method):
+def test_one_site_one_template_and_no_queries(method, schedule):
     panel, params = hj.Panel.from_array([[1]]), hj.ls.Params(0.1, 0.2)
     assert hj.ls.log_likelihood(panel, [1], params, method) == pytest.approx(np.log(0.8))
     assert hj.ls.viterbi(panel, [0], params, method).log_prob == pytest.approx(np.log(0.2))
@@ -193,6 +200,14 @@ def test_parameter_constructors():
         ({"params": 0.1}, "params"),
         ({"panel": np.zeros((3, 2), int)}, "panel"),
         ({"method": "fast"}, "method"),
+        ({"weights": [1, 1]}, "weights"),
+        ({"weights": [1, -1, 1]}, "weights"),
+        ({"weights": [1, np.inf, 1]}, "weights"),
+        ({"weights": [0, 0, 0]}, "weights"),
+        ({"weights": [0, 1, 0], "exclude": 1}, "weights"),
+        ({"weights": np.ma.masked_array([1, 1, 1], [0, 1, 0])}, "weights"),
+        ({"queries": hj.Likelihoods(np.ones((3, 2)))}, "likelihoods"),
+        ({"queries": hj.Likelihoods(np.full((3, 3), -1.0))}, "likelihoods"),
         ({"exclude": 3}, "exclude"),
         ({"exclude": [1, 1]}, "exclude"),
         ({"exclude": [0, 1, 2]}, "exclude"),
