@@ -11,6 +11,7 @@ from hapjax.core import derivatives, schedules, tiles
 from hapjax.core.semirings import Semiring
 from hapjax.ls import dense, factors, pairs, replay, slopes, sparse
 from hapjax.ls.factors import Queries, Reference
+from hapjax.ls.underflow import Arithmetic
 from hapjax.ls.request import Method, Request, table_bytes
 
 Shape = tuple[int, ...]
@@ -42,7 +43,9 @@ def _changes(
     def tile_of(inputs: tuple[Reference, Queries]) -> factors.Terms:
         return factors.by_pair(factors.terms(*inputs, method.ploidy))
 
-    tile, (moves, _, change) = derivatives.jvp(tile_of, primals, tangents)
+    # The factors and the constant move; the evidence between them does not.
+    moves, change = derivatives.jvp(lambda x: tile_of(x)[::2], primals, tangents)[1]
+    tile = tile_of(primals)
     wanted, is_safe = _moving(*tangents), method.arithmetic.is_safe(*primals)
     found = slopes.slopes(method.arithmetic, method.on_blocks, tile, is_safe, wanted)
     for i, slope in zip(wanted, found, strict=True):
@@ -87,14 +90,15 @@ def _jvp(
     """A backward pass needs far more memory than a forward one, so it has tiles of its own."""
     (reference, queries), moves = primals, derivatives.nonzero(tangents)
     on_blocks = method.on_blocks and method.ploidy == 1
-    arithmetic = method.arithmetic._replace(tracks_zeros=factors.has_weights(*moves))
-    backwards = method._replace(on_blocks=on_blocks, arithmetic=arithmetic.decided(*primals))
+    arithmetic = method.arithmetic
+    if factors.has_weights(*moves):
+        arithmetic = Arithmetic(method.ploidy, tracks_zeros=True).decided(*primals)
+    backwards = method._replace(on_blocks=on_blocks, arithmetic=arithmetic)
     with schedules.chosen(method.schedule):
         needed, layout = _backward_tiles(backwards, reference, queries)
         kernel, pairs_of = tiles.kernel(_changes, backwards), zip(primals, moves, strict=True)
         change = tiles.map_tiles(kernel, *pairs_of, shape, needed, **layout)
-    forwards = method._replace(arithmetic=method.arithmetic.decided(*primals))
-    return differentiable(forwards, shape, *primals), jnp.asarray(change)
+    return differentiable(method, shape, *primals), jnp.asarray(change)
 
 
 differentiable.defjvp(_jvp, symbolic_zeros=True)

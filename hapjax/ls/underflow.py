@@ -34,8 +34,12 @@ class Arithmetic(NamedTuple):
 
     def decided(self, reference: Reference, queries: Queries) -> "Arithmetic":
         """With the semiring chosen now, if all that it depends on is known."""
-        needed = reference[1:], queries.likelihoods, queries.weights
-        if not checks.concrete(*jax.tree.leaves(needed)):
+        # Outside `jit`, values that are being differentiated are known too.
+        reference, queries = jax.tree.map(
+            lambda x: x if checks.concrete(x) else lax.stop_gradient(x), (reference, queries)
+        )
+        needed = reference.n_alleles, reference.params, reference.weights
+        if not checks.concrete(*jax.tree.leaves((needed, queries.likelihoods, queries.weights))):
             return self
         return self._replace(ring=SUM if self._is_safe(np, reference, queries) else LOG)
 
