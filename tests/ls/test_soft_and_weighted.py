@@ -57,8 +57,8 @@ def test_posteriors_and_best_paths(case):
     np.testing.assert_allclose(posterior, [twin.posterior() for twin in twins], atol=1e-5)
     best = case.ls.viterbi(*case.arguments(), **options)
     for twin, path, score in zip(twins, *best, strict=True):
-        assert twin.best_log_prob() == pytest.approx(score, rel=1e-5)
-        assert twin.path_log_prob(path) == pytest.approx(score, rel=1e-5)
+        assert twin.best_log_prob() == pytest.approx(float(score), rel=1e-5)
+        assert twin.path_log_prob(path) == pytest.approx(float(score), rel=1e-5)
 
 
 def test_a_weighted_best_path_says_that_it_is_dense():
