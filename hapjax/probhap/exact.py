@@ -13,7 +13,7 @@ from hapjax.probhap import junction, passes
 from hapjax.probhap.blocks import Ordering, ReadBlocks, orderings
 from hapjax.probhap.fragments import CERTAIN
 from hapjax.probhap.junction import JunctionTree
-from hapjax.probhap.messages import STEPS, Beliefs, Evidence
+from hapjax.probhap.messages import STEPS, Beliefs, CliqueCalls
 
 _CELL_BYTES = 24
 """For each step and slot of a clique: its odds and its belief, in three copies."""
@@ -60,12 +60,12 @@ class _Solved(NamedTuple):
     log_total: float
 
 
-def _evidence(sample: WeightedBlocks, ordering: Ordering, tree: JunctionTree) -> Evidence:
+def _evidence(sample: WeightedBlocks, ordering: Ordering, tree: JunctionTree) -> CliqueCalls:
     odds = np.append(sample.weights[ordering.calls], np.full(ordering.n_anchors, CERTAIN))
     # Alleles can be summed out only when they are the steps.
     sum_x = np.full(len(tree.cliques.size), sample.sum_alleles and not ordering.over_reads)
     table = tree.table(odds.astype(np.float32), 0)
-    return Evidence(tree.cliques, table, sum_x, passes.restarts(tree.cliques))
+    return CliqueCalls(tree.cliques, table, sum_x, passes.restarts(tree.cliques))
 
 
 def _pairs(

@@ -51,7 +51,7 @@ class Clique(NamedTuple):
     onward: Int[HostOrDevice, " slots"]
 
 
-class Evidence(NamedTuple):
+class CliqueCalls(NamedTuple):
     """A clique with its calls.
 
     Attributes:
@@ -194,13 +194,13 @@ def _max_step(
     return top, choice.at[states.outgoing].min(winners, mode="promise_in_bounds")
 
 
-def _energy(width: int, evidence: Evidence) -> Float[Array, "steps states"]:
+def _energy(width: int, evidence: CliqueCalls) -> Float[Array, "steps states"]:
     """The sum of each step's calls if its x is 0. If x is 1, it is the negative of this."""
     return dot(evidence.odds[:, :width], 0.5 - slot_bits(width))
 
 
 def _advance(
-    width: int, evidence: Evidence, messages: ForwardMessages
+    width: int, evidence: CliqueCalls, messages: ForwardMessages
 ) -> tuple[ForwardMessages, tuple[Backpointers, Float[Array, ""]]]:
     states, energy = slot_states(width, evidence.clique), _energy(width, evidence)
     better_x = lax.abs(energy)
@@ -219,11 +219,11 @@ def _advance(
 
 
 def forward(
-    messages: ForwardMessages, evidence: Evidence
+    messages: ForwardMessages, evidence: CliqueCalls
 ) -> tuple[ForwardMessages, tuple[Backpointers, Float[Array, " cliques *lanes"]]]:
     """The messages after some cliques, and each one's pointers and share of the total's log."""
 
-    def step(messages: ForwardMessages, here: Evidence) -> tuple[ForwardMessages, PyTree]:
+    def step(messages: ForwardMessages, here: CliqueCalls) -> tuple[ForwardMessages, PyTree]:
         return at_own_width(_advance, here.clique, here, messages)
 
     return lax.scan(in_lanes(step), messages, evidence)
@@ -236,7 +236,7 @@ def _features(width: int) -> Float[np.ndarray, "features states"]:
 
 
 def _retreat(
-    width: int, evidence: Evidence, pointers: Backpointers, later: BackwardMessages
+    width: int, evidence: CliqueCalls, pointers: Backpointers, later: BackwardMessages
 ) -> tuple[BackwardMessages, _Moments]:
     """Equation 3, with posteriors as the messages, and the scores of section 4.4.3."""
     clique, n, slots = evidence.clique, 1 << width, len(evidence.clique.onward)
@@ -270,12 +270,12 @@ def _retreat(
 
 
 def backward(
-    later: BackwardMessages, evidence: Evidence, pointers: Backpointers
+    later: BackwardMessages, evidence: CliqueCalls, pointers: Backpointers
 ) -> tuple[BackwardMessages, Beliefs]:
     """The beliefs in some cliques, from the pointers that `forward` left."""
 
     def step(
-        later: BackwardMessages, inputs: tuple[Evidence, Backpointers]
+        later: BackwardMessages, inputs: tuple[CliqueCalls, Backpointers]
     ) -> tuple[BackwardMessages, _Moments]:
         return at_own_width(_retreat, inputs[0].clique, *inputs, later)
 

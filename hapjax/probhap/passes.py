@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from hapjax.core import resources, schedules, tiles
 from hapjax.probhap import junction, messages
-from hapjax.probhap.messages import BackwardMessages, Beliefs, Clique, Evidence, ForwardMessages
+from hapjax.probhap.messages import BackwardMessages, Beliefs, Clique, CliqueCalls, ForwardMessages
 
 Tree = TypeVar("Tree")
 
@@ -51,7 +51,7 @@ def restarts(cliques: Clique) -> Bool[np.ndarray, " cliques"]:
 
 
 def _run(
-    evidence: Evidence, size: int, memory: int, numbers: Int[np.ndarray, " length *lanes"]
+    evidence: CliqueCalls, size: int, memory: int, numbers: Int[np.ndarray, " length *lanes"]
 ) -> tuple[Beliefs, Float[np.ndarray, " cliques"]]:
     """The results of the cliques `numbers`, in their order, from scans of `size` at a time.
 
@@ -84,7 +84,7 @@ def _run(
     )
 
 
-def propagate(evidence: Evidence) -> tuple[Beliefs, Float[np.ndarray, " cliques"]]:
+def propagate(evidence: CliqueCalls) -> tuple[Beliefs, Float[np.ndarray, " cliques"]]:
     """The beliefs in each clique, and its share of the log of the total."""
     count, _, slots = evidence.odds.shape
     starts = np.append(0, np.flatnonzero(evidence.is_last[:-1]) + 1)
