@@ -102,14 +102,16 @@ def _forward(primals: Sequence, tangents: Sequence, *, derivative: _Derivative) 
     """The product rule: the point moves, or one of the directions does."""
     constants, point, directions = derivative.split(primals)
     _, point_tangents, direction_tangents = derivative.split(tangents)
-    changes = [(None, _moves(derivative, range(len(point)), point_tangents))]
+    changes: list[tuple[int | None, dict[int, Array]]] = [
+        (None, _moves(derivative, range(len(point)), point_tangents))
+    ]
     for k, axes in enumerate(derivative.along):
-        changes.append((k, _moves(derivative, axes, direction_tangents[k])))  # type: ignore[arg-type]
+        changes.append((k, _moves(derivative, axes, direction_tangents[k])))
     terms = []
-    for k, moves in changes:
+    for replaced, moves in changes:
         if moves:
-            others = [x for i, x in enumerate(directions) if i != k]
-            moved = derivative.along_one(moves, without=k)
+            others = [x for i, x in enumerate(directions) if i != replaced]
+            moved = derivative.along_one(moves, without=replaced)
             terms.append(moved(constants, point, [*others, list(moves.values())]))
     values = derivative(constants, point, directions)
     if not terms:
@@ -176,10 +178,13 @@ def jvp(
 ) -> tuple[Result, Result]:
     """`jax.jvp` of a function of one pytree. A leaf whose tangent is None is held fixed."""
     leaves, structure = jax.tree.flatten(primals)
-    moves = {i: x for i, x in enumerate(structure.flatten_up_to(tangents)) if x is not None}
+    paired = jax.tree.leaves(jax.tree.map(lambda _, x: x is not None, primals, tangents))
+    places = (i for i, has_tangent in enumerate(paired) if has_tangent)
+    moves = dict(zip(places, jax.tree.leaves(tangents), strict=True))
 
     def of_moving(moving: dict[int, Array]) -> Result:
-        return function(structure.unflatten([moving.get(i, x) for i, x in enumerate(leaves)]))
+        moved = [moving.get(i, x) for i, x in enumerate(leaves)]
+        return function(jax.tree.unflatten(structure, moved))
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moves},), (moves,))
 

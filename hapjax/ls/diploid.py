@@ -58,7 +58,7 @@ def viterbi(
 ) -> Paths:
     """The most likely ordered pair of paths: `.templates` is (..., sites, 2)."""
     request = Request(2, panel, genotypes, params, exclude, weights)
-    return request.run_dense(paths.best, request.method("dense").in_logs(), 2)
+    return request.run_dense(paths.best, request.program("dense").in_logs(), 2)
 
 
 def posterior(
@@ -75,9 +75,9 @@ def posterior(
     With `marginal`, the last axis is summed out before it is ever stored.
     """
     request = Request(2, panel, genotypes, params, exclude, weights)
-    method = request.method("dense", has_slopes=True)
+    program = request.program("dense", has_slopes=True)
     outputs = panel.n_haplotypes if marginal else request.n_states
-    return request.run_dense(posteriors.of_templates, method, outputs, bool(marginal))
+    return request.run_dense(posteriors.of_templates, program, outputs, bool(marginal))
 
 
 def sample(
@@ -92,4 +92,4 @@ def sample(
     """A pair of paths for each sample, drawn from its posterior; -1 if none is possible."""
     request = Request(2, panel, genotypes, params, exclude, weights)
     request.add_seeds(key)
-    return request.run_dense(paths.sampled, request.method("dense"), 2)
+    return request.run_dense(paths.sampled, request.program("dense"), 2)

@@ -5,7 +5,7 @@ for apart: multiplying by a rounded 1 - 1e-6 at every site would cost float32 tw
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +17,8 @@ from hapjax.core.semirings import Semiring
 from hapjax.ls.params import Params
 from hapjax.ls.steps import Steps
 from hapjax.panel.layouts import Layout
+
+Count = TypeVar("Count", Array, int)
 
 _LEAST_SQUARED = 1e-19
 """The square of a smaller mismatch probability would underflow float32."""
@@ -55,7 +57,7 @@ class Factors(NamedTuple):
     size: Float[Array, " haplotypes #lanes"]
 
 
-class Evidence(NamedTuple):
+class Observations(NamedTuple):
     """All that a likelihood cannot be differentiated by. See `Steps` for `observed`."""
 
     blocks: Layout
@@ -67,21 +69,21 @@ class Terms(NamedTuple):
     """A tile of queries, ready for a recursion. `constant` is the log of what was divided out."""
 
     factors: Factors
-    evidence: Evidence
+    observations: Observations
     constant: Float[Array, " lanes"]
 
 
-def in_ring(ring: Semiring, factors: Factors, evidence: Evidence) -> tuple[Steps, Array]:
+def in_ring(ring: Semiring, factors: Factors, observations: Observations) -> tuple[Steps, Array]:
     """The steps and the templates' sizes, in the arithmetic of a semiring."""
     stay, jump, emission, size = map(ring.from_probability, factors)
-    if evidence.allowed is not None:
-        size = jnp.where(evidence.allowed, size, ring.zero)
-    return Steps(stay, jump, emission, evidence.observed), size
+    if observations.allowed is not None:
+        size = jnp.where(observations.allowed, size, ring.zero)
+    return Steps(stay, jump, emission, observations.observed), size
 
 
-def shape_of(factors: Factors, evidence: Evidence) -> tuple[int, int]:
+def shape_of(factors: Factors, observations: Observations) -> tuple[int, int]:
     """The numbers of sites and of lanes."""
-    by_lane = factors.emission if evidence.observed is None else evidence.observed
+    by_lane = factors.emission if observations.observed is None else observations.observed
     return len(by_lane), by_lane.shape[-1]
 
 
@@ -171,7 +173,7 @@ def _soft_emissions(
     return table, logs
 
 
-def n_options(n_alleles: Array | int, ploidy: int) -> Array | int:
+def n_options(n_alleles: Count, ploidy: int) -> Count:
     """How many alleles, or genotypes, a site has."""
     return n_alleles if ploidy == 1 else n_alleles * (n_alleles + 1) // 2
 
@@ -231,12 +233,12 @@ def terms(reference: Reference, queries: Queries, ploidy: int, *, best_path: boo
     elif reference.weights is not None:
         size = _sizes(reference.weights[:, None], mask, n_templates)
     factors = Factors(stay[:, None], jump[:, None], emission, size)
-    return Terms(factors, Evidence(reference.blocks, observed, mask), ploidy * moved + emitted)
+    return Terms(factors, Observations(reference.blocks, observed, mask), ploidy * moved + emitted)
 
 
 def by_pair(tile: Terms) -> Terms:
     """The same terms, with called genotypes given an emission for each pair of labels."""
-    observed, rates = tile.evidence.observed, tile.factors.emission
+    observed, rates = tile.observations.observed, tile.factors.emission
     if observed is None or observed.shape[1] == 1:
         return tile
     calls, label = (observed[:, :1], observed[:, 1:]), jnp.arange(3)[None, :, None]
@@ -252,10 +254,10 @@ def by_pair(tile: Terms) -> Terms:
 
 def by_allele(tile: Terms, n_alleles: int) -> Terms:
     """The same haploid terms, with an emission for each template allele."""
-    observed = tile.evidence.observed
+    observed = tile.observations.observed
     if observed is None:
         return tile
     rates, alleles = tile.factors.emission, jnp.arange(n_alleles, dtype=jnp.int8)[None, :, None]
     emission = jnp.where(alleles == observed, rates[:, :1], rates[:, 1:])
     factors = tile.factors._replace(emission=jnp.where(observed == MISSING, 1, emission))
-    return Terms(factors, tile.evidence._replace(observed=None), tile.constant)
+    return Terms(factors, tile.observations._replace(observed=None), tile.constant)

@@ -19,7 +19,7 @@ from hapjax.ls import ascent, likelihood, posteriors, replay
 from hapjax.ls.factors import Queries, Reference
 from hapjax.ls.haploid import Excluded, Haplotypes
 from hapjax.ls.params import MIN_CENTIMORGANS, Params
-from hapjax.ls.request import Method, Request
+from hapjax.ls.request import Program, Request
 from hapjax.ls.underflow import Arithmetic
 from hapjax.panel.core import Panel, most_alleles
 
@@ -110,16 +110,16 @@ class Training(NamedTuple):
     typed: Bool[Array, " sites"]
 
 
-def _likelihood_score(method: Method, _: int, reference: Reference, tile: Training) -> Array:
-    return likelihood.differentiable(method, tile.is_real.shape, reference, tile.queries)
+def _likelihood_score(program: Program, _: int, reference: Reference, tile: Training) -> Array:
+    return likelihood.differentiable(program, tile.is_real.shape, reference, tile.queries)
 
 
-def _dosage_score(method: Method, n_alleles: int, reference: Reference, tile: Training) -> Array:
+def _dosage_score(program: Program, n_alleles: int, reference: Reference, tile: Training) -> Array:
     """Minus the squared error in the probability of each query's own allele at untyped sites."""
     assert tile.queries.calls is not None
     calls, typed = tile.queries.calls, tile.typed[None, :, None]
     hidden = tile.queries._replace(calls=jnp.where(typed, calls, MISSING))
-    imputed = posteriors.of_alleles(n_alleles, method, reference, hidden)
+    imputed = posteriors.of_alleles(n_alleles, program, reference, hidden)
     right = jnp.take_along_axis(imputed, jnp.maximum(calls, 0).astype(jnp.int32), 2)
     return -jnp.where(typed | (calls == MISSING), 0, (1 - right) ** 2).sum((1, 2))
 
@@ -131,11 +131,11 @@ def _tile_gradient(
     loss: str, n_alleles: int, free: FreeRates, shared: tuple[RateScales, Reference], tile: Training
 ) -> tuple[FreeRates, Float[Array, " lanes"]]:
     """The slopes of a tile's total score, and each query's score."""
-    (scales, reference), method = shared, Method(schedules.current(), Arithmetic(1, SUM), True)
+    (scales, reference), program = shared, Program(schedules.current(), Arithmetic(1, SUM), True)
 
     def total(free: FreeRates) -> tuple[Array, Array]:
         at_rates = reference._replace(params=scales.params(free))
-        scores = jnp.where(tile.is_real, _SCORES[loss](method, n_alleles, at_rates, tile), 0)
+        scores = jnp.where(tile.is_real, _SCORES[loss](program, n_alleles, at_rates, tile), 0)
         return scores.sum(), scores
 
     return jax.grad(total, has_aux=True)(free)

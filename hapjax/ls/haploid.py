@@ -74,7 +74,7 @@ def viterbi(
     methods may return different ones.
     """
     request = Request(1, panel, queries, params, exclude, weights)
-    how = request.method(method).in_logs()
+    how = request.program(method).in_logs()
     if weights is not None and method == "sparse":
         warnings.warn(
             "a best path with weights needs the dense method, which was used", stacklevel=2
@@ -95,8 +95,8 @@ def posterior(
 ) -> Float[Array, "*batch sites haplotypes"]:
     """The probability that each site copies each template."""
     request = Request(1, panel, queries, params, exclude, weights)
-    method = request.method("dense", has_slopes=True)
-    return request.run_dense(posteriors.of_templates, method, panel.n_haplotypes, False)
+    program = request.program("dense", has_slopes=True)
+    return request.run_dense(posteriors.of_templates, program, panel.n_haplotypes, False)
 
 
 def allele_posterior(
@@ -119,9 +119,9 @@ def allele_posterior(
         [0.25, 0.75]
     """
     request = Request(1, panel, queries, params, exclude, weights)
-    n_alleles, method = most_alleles(panel), request.method("sparse", has_slopes=True)
+    n_alleles, program = most_alleles(panel), request.program("sparse", has_slopes=True)
     needed = replay.working_bytes(request.reference.blocks) + 20 * n_alleles * panel.n_sites
-    return request.run(posteriors.of_alleles, method, needed, n_alleles, lanes=sparse.LANES)
+    return request.run(posteriors.of_alleles, program, needed, n_alleles, lanes=sparse.LANES)
 
 
 def _groups(groups: ArrayLike, n_groups: int | None, n_haplotypes: int) -> tuple[Array, int]:
@@ -165,11 +165,11 @@ def group_posterior(
     request = Request(1, panel, queries, params, exclude, weights)
     labels, count = _groups(groups, n_groups, panel.n_haplotypes)
     request.reference = request.reference._replace(groups=labels)
-    n_alleles, method = most_alleles(panel), request.method("sparse", has_slopes=True)
+    n_alleles, program = most_alleles(panel), request.program("sparse", has_slopes=True)
     needed = replay.working_bytes(request.reference.blocks, count)
     needed += 20 * n_alleles * count * panel.n_sites
     lanes = max(sparse.LANES // count, 32)
-    return request.run(posteriors.of_groups, method, needed, n_alleles, count, lanes=lanes)
+    return request.run(posteriors.of_groups, program, needed, n_alleles, count, lanes=lanes)
 
 
 def sample(
@@ -189,4 +189,4 @@ def sample(
     states = 2 * math.isqrt(len(blocks.classes[min(1, blocks.depth - 1)])) + 12
     needed = 4 * states * panel.n_haplotypes + 32 * panel.n_sites
     needed += 8 * longest * blocks.width(min(1, blocks.depth - 1))
-    return request.run(paths.sampled, request.method("sparse"), needed, lanes=sparse.LANES)
+    return request.run(paths.sampled, request.program("sparse"), needed, lanes=sparse.LANES)

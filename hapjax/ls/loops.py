@@ -20,20 +20,20 @@ Row = TypeVar("Row")
 Index = Int[Array, ""] | int
 
 
-class Run(NamedTuple):
+class Stretch(NamedTuple):
     """Consecutive sites, or consecutive blocks of one level."""
 
     first: Index
     length: Index
 
 
-def children(blocks: Layout, level: int, block: Index) -> Run:
+def children(blocks: Layout, level: int, block: Index) -> Stretch:
     """A leaf's sites, or a higher block's blocks. The root is block 0 of level `depth`."""
     if isinstance(blocks, EvenBlocks):
         length = blocks.block_sites
-        return Run(0, len(blocks.labels)) if level else Run(block * length, length)
+        return Stretch(0, len(blocks.labels)) if level else Stretch(block * length, length)
     first, stop = (row(jnp.asarray(blocks.bounds[level]), block + i) for i in (0, 1))
-    return Run(first, stop - first)
+    return Stretch(first, stop - first)
 
 
 def classes(blocks: Layout, level: int, block: Index) -> Int[Array, " parents"]:
@@ -63,64 +63,64 @@ def empty_rows(count: int, like: Row) -> Row:
     return jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), like)
 
 
-def over(run: Run, step: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
-    """`step(index, carry)` along a run."""
-    if isinstance(run.length, int):
-        offsets = jnp.arange(run.length, dtype=jnp.int32)
-        return lax.scan(lambda c, i: (step(run.first + i, c), None), carry, offsets)[0]
-    return lax.fori_loop(run.first, run.first + run.length, step, carry)
+def over(stretch: Stretch, step: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
+    """`step(index, carry)` along a stretch."""
+    if isinstance(stretch.length, int):
+        offsets = jnp.arange(stretch.length, dtype=jnp.int32)
+        return lax.scan(lambda c, i: (step(stretch.first + i, c), None), carry, offsets)[0]
+    return lax.fori_loop(stretch.first, stretch.first + stretch.length, step, carry)
 
 
 def _kept(state: State) -> State:
     """One launch writes a site's state. XLA would otherwise cut the chain of sites into more."""
     leaves, structure = jax.tree.flatten(state)
     large = lax.optimization_barrier({i: x for i, x in enumerate(leaves) if x.size > x.shape[-1]})
-    return structure.unflatten([large.get(i, x) for i, x in enumerate(leaves)])
+    return jax.tree.unflatten(structure, [large.get(i, x) for i, x in enumerate(leaves)])
 
 
-def _block_rows(tables: Row, run: Run) -> list[Row]:
-    """The rows of a run of constant length, cut out by one slice."""
+def _block_rows(tables: Row, stretch: Stretch) -> list[Row]:
+    """The rows of a stretch of constant length, cut out by one slice."""
 
     def cut(table: Array) -> Array:
         if len(table) == 1:
-            return jnp.broadcast_to(table, (run.length, *table.shape[1:]))
-        return lax.dynamic_slice_in_dim(table, run.first, int(run.length))
+            return jnp.broadcast_to(table, (stretch.length, *table.shape[1:]))
+        return lax.dynamic_slice_in_dim(table, stretch.first, int(stretch.length))
 
     block = jax.tree.map(cut, tables)
-    return [jax.tree.map(lambda x, i=i: x[i], block) for i in range(run.length)]
+    return [jax.tree.map(lambda x, i=i: x[i], block) for i in range(stretch.length)]
 
 
-def _with_block_rows(tables: Row, rows: list[Row], run: Run) -> Row:
+def _with_block_rows(tables: Row, rows: list[Row], stretch: Stretch) -> Row:
     def write(table: Array, *values: Array) -> Array:
-        return lax.dynamic_update_slice_in_dim(table, jnp.stack(values), run.first, 0)
+        return lax.dynamic_update_slice_in_dim(table, jnp.stack(values), stretch.first, 0)
 
     return jax.tree.map(write, tables, *rows)
 
 
 def over_sites(
-    run: Run,
+    stretch: Stretch,
     step: Callable[[Carry, Row], tuple[Carry, PyTree]],
     carry: Carry,
     inputs: Row,
     outputs: PyTree = None,
 ) -> tuple[Carry, PyTree]:
     """A `lax.scan` over a leaf's sites, which reads and writes their rows of whole tables."""
-    if isinstance(run.length, int):
+    if isinstance(stretch.length, int):
         results = []
-        for site in _block_rows(inputs, run):
+        for site in _block_rows(inputs, stretch):
             carry, result = _kept(step(carry, site))
             results.append(result)
-        return carry, _with_block_rows(outputs, results, run)
+        return carry, _with_block_rows(outputs, results, stretch)
 
     def one(site: Array, loop: tuple[Carry, PyTree]) -> tuple[Carry, PyTree]:
         carry, result = step(loop[0], row(inputs, site))
         return carry, with_row(loop[1], result, site)
 
-    return over(run, one, (carry, outputs))
+    return over(stretch, one, (carry, outputs))
 
 
 def there_and_back(
-    run: Run,
+    stretch: Stretch,
     advance: Callable[[Array, State], State],
     retreat: Callable[[Array, State, Carry], Carry],
     state: State,
@@ -129,7 +129,7 @@ def there_and_back(
     *,
     finish: bool = True,
 ) -> tuple[State, Carry, State]:
-    """Advance along a run, and then call `retreat(i, state before i, carry)` from last to first.
+    """Advance along a stretch, and then call `retreat(i, state before i, carry)` from last to first.
 
     The last step forwards gives only the last state, so it is taken only to `finish`.
 
@@ -140,20 +140,20 @@ def there_and_back(
 
     def step(i: Array, loop: tuple[State, State]) -> tuple[State, State]:
         state = advance(i, loop[0])
-        return state, with_row(loop[1], state, i + 1 - run.first)
+        return state, with_row(loop[1], state, i + 1 - stretch.first)
 
-    there = run if finish else Run(run.first, run.length - 1)
+    there = stretch if finish else Stretch(stretch.first, stretch.length - 1)
     state, room = over(there, step, (state, with_row(room, state, 0)))
 
     def step_back(count: Array, carry: Carry) -> Carry:
-        offset = run.length - 1 - count
-        return retreat(run.first + offset, row(room, offset), carry)
+        offset = stretch.length - 1 - count
+        return retreat(stretch.first + offset, row(room, offset), carry)
 
-    return state, over(Run(0, run.length), step_back, carry), room
+    return state, over(Stretch(0, stretch.length), step_back, carry), room
 
 
 def there_and_back_over_sites(
-    run: Run,
+    stretch: Stretch,
     advance: Callable[[State, Row], State],
     retreat: Callable[[State, Carry, Row], tuple[Carry, PyTree]],
     state: State,
@@ -163,22 +163,27 @@ def there_and_back_over_sites(
     outputs: PyTree,
 ) -> tuple[State, Carry, State, PyTree]:
     """`there_and_back` over a leaf's sites, with tables as in `over_sites`."""
-    if isinstance(run.length, int):
-        sites, states, results = _block_rows(inputs, run), [state], []
+    if isinstance(stretch.length, int):
+        sites, states, results = _block_rows(inputs, stretch), [state], []
         for site in sites:
             states.append(_kept(advance(states[-1], site)))
         for site, before in zip(sites[::-1], states[-2::-1], strict=True):
             carry, result = retreat(before, carry, site)
             carry = _kept(carry)
             results.append(result)
-        return states[-1], carry, room, _with_block_rows(outputs, results[::-1], run)
+        return states[-1], carry, room, _with_block_rows(outputs, results[::-1], stretch)
 
     def step_back(site: Array, before: State, loop: tuple[Carry, PyTree]) -> tuple[Carry, PyTree]:
         carry, result = retreat(before, loop[0], row(inputs, site))
         return carry, with_row(loop[1], result, site)
 
     state, (carry, outputs), room = there_and_back(
-        run, lambda site, x: advance(x, row(inputs, site)), step_back, state, (carry, outputs), room
+        stretch,
+        lambda site, x: advance(x, row(inputs, site)),
+        step_back,
+        state,
+        (carry, outputs),
+        room,
     )
     return state, carry, room, outputs
 

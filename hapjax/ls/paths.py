@@ -11,7 +11,7 @@ from hapjax.core.semirings import MAX, SUM, Semiring
 from hapjax.ls import dense, factors, sampling, sparse
 from hapjax.ls.factors import Queries, Reference, Terms
 from hapjax.ls.replay import ForwardPass
-from hapjax.ls.request import Method
+from hapjax.ls.request import Program
 from hapjax.ls.steps import Steps
 from hapjax.panel import layouts
 from hapjax.panel.layouts import SiteRows
@@ -39,11 +39,11 @@ def _unless_impossible(
 
 
 def _search(
-    method: Method, reference: Reference, queries: Queries
+    program: Program, reference: Reference, queries: Queries
 ) -> tuple[Int32[Array, "lanes sites ploidy"], Float[Array, " lanes"]]:
-    tile = factors.terms(reference, queries, method.ploidy, best_path=True)
+    tile = factors.terms(reference, queries, program.ploidy, best_path=True)
     (steps, size), shape = factors.in_ring(MAX, *tile[:2]), factors.shape_of(*tile[:2])
-    if method.on_blocks:
+    if program.on_blocks:
         templates, score = sparse.best_paths(MAX, reference.blocks, steps, size, shape)
         return templates.T[..., None], score + tile.constant
     model = MAX, reference.blocks, steps, factors.unless_uniform(size, reference, queries), shape
@@ -54,8 +54,8 @@ def _search(
 
 def _emitted_along(tile: Terms, paths: Int32[Array, "lanes sites ploidy"]) -> Array:
     """(sites, lanes): the emission of each path, or pair of paths."""
-    steps, _ = factors.in_ring(SUM, tile.factors, tile.evidence)
-    alleles = SiteRows.of(tile.evidence.blocks).along(paths.swapaxes(1, 2)).transpose(2, 1, 0)
+    steps, _ = factors.in_ring(SUM, tile.factors, tile.observations)
+    alleles = SiteRows.of(tile.observations.blocks).along(paths.swapaxes(1, 2)).transpose(2, 1, 0)
     return jax.vmap(Steps.emit_along)(steps, alleles)
 
 
@@ -77,29 +77,30 @@ def _with_slope_of(value: Array, twin: Array) -> Array:
 _with_slope_of.defjvp(lambda primals, tangents: (_with_slope_of(*primals), tangents[1]))
 
 
-def best(method: Method, reference: Reference, queries: Queries) -> Paths:
+def best(program: Program, reference: Reference, queries: Queries) -> Paths:
     """The Viterbi paths. Their score has the slopes of the probability of those very paths."""
-    templates, score = _search(method, *lax.stop_gradient((reference, queries)))
+    templates, score = _search(program, *lax.stop_gradient((reference, queries)))
     is_possible = jnp.isfinite(score)
     twin = _log_probability(
-        factors.by_pair(factors.terms(reference, queries, method.ploidy)), templates
+        factors.by_pair(factors.terms(reference, queries, program.ploidy)), templates
     )
     score = _with_slope_of(score, twin * jnp.where(is_possible, 1, jnp.nan))
     return Paths(_unless_impossible(templates, is_possible), score)
 
 
-def sampled(method: Method, reference: Reference, queries: Queries) -> Int32[Array, "lanes ..."]:
+def sampled(program: Program, reference: Reference, queries: Queries) -> Int32[Array, "lanes ..."]:
     """A path from each query's posterior. Its seed alone decides it, whatever the tile."""
     reference, queries = lax.stop_gradient((reference, queries))
-    tile = factors.terms(reference, queries, method.ploidy)
+    assert queries.seeds is not None
+    tile = factors.terms(reference, queries, program.ploidy)
     shape, keys = (
         factors.shape_of(*tile[:2]),
         jax.random.wrap_key_data(queries.seeds, impl="threefry2x32"),
     )
 
     def draw(ring: Semiring) -> tuple[Array, Array]:
-        steps, size = factors.in_ring(ring, tile.factors, tile.evidence)
-        if not method.on_blocks:
+        steps, size = factors.in_ring(ring, tile.factors, tile.observations)
+        if not program.on_blocks:
             model = ring, reference.blocks, steps, factors.unless_uniform(size, reference, queries)
             templates, total = dense.each_lane(dense.DenseModel.sample, *model, shape, keys)
             return templates, jnp.isfinite(total)
@@ -107,4 +108,4 @@ def sampled(method: Method, reference: Reference, queries: Queries) -> Int32[Arr
         each = jax.vmap(lambda key: jax.random.uniform(key, (shape[0] + 1, sampling.DRAWS)), 0, -1)
         return sampling.paths(forward, each(keys)).T[..., None], forward.is_possible
 
-    return _unless_impossible(*method.in_semiring(draw, reference, queries))
+    return _unless_impossible(*program.in_semiring(draw, reference, queries))

@@ -30,7 +30,7 @@ _SPARSE_FROM = {1: 64, 2: 96}
 """By ploidy, the haplotypes from which blocks touch fewer values than the dense recursion."""
 
 
-class Method(NamedTuple):
+class Program(NamedTuple):
     """All that decides which program a call compiles, besides its arrays' shapes."""
 
     schedule: str
@@ -41,7 +41,7 @@ class Method(NamedTuple):
     def ploidy(self) -> int:
         return self.arithmetic.ploidy
 
-    def in_logs(self) -> "Method":
+    def in_logs(self) -> "Program":
         """For a kernel that always works in logs, so that one program serves all rates."""
         return self._replace(arithmetic=Arithmetic(self.ploidy, LOG))
 
@@ -52,10 +52,10 @@ class Method(NamedTuple):
         return self.arithmetic.run(function, self.arithmetic.is_safe(reference, queries))
 
 
-def table_bytes(method: Method, reference: Reference, queries: Queries) -> int:
+def table_bytes(program: Program, reference: Reference, queries: Queries) -> int:
     """About what one query's steps and weights take."""
     site = 4 if queries.likelihoods is None else 12 * queries.likelihoods.shape[-1]
-    return method.ploidy * site * len(reference.n_alleles) + 16 * reference.blocks.n_haplotypes
+    return program.ploidy * site * len(reference.n_alleles) + 16 * reference.blocks.n_haplotypes
 
 
 def _floats(name: str, value: ArrayLike) -> Array:
@@ -136,33 +136,38 @@ class Request:
             raise InputError(f"key must be one JAX random key: {error}") from None
         self.queries = self.queries._replace(seeds=seeds)
 
-    def method(self, name: str, *, has_slopes: bool = False) -> Method:
+    def program(self, name: str, *, has_slopes: bool = False) -> Program:
         """`has_slopes` is for a kernel whose own result comes from a backward pass."""
         checks.choice("method", name, METHODS)
         is_large = self.panel.n_haplotypes >= _SPARSE_FROM[self.ploidy]
         on_blocks = name == "sparse" or (name == "auto" and is_large)
         may_move = not checks.concrete(self.reference.weights, self.queries.weights)
         arithmetic = Arithmetic(self.ploidy, tracks_zeros=has_slopes and may_move)
-        return Method(
+        return Program(
             schedules.current(), arithmetic.decided(self.reference, self.queries), on_blocks
         )
 
     def run(
-        self, function: tiles.Kernel, method: Method, needed: int, *static: Hashable, **layout: int
+        self,
+        function: tiles.Kernel,
+        program: Program,
+        needed: int,
+        *static: Hashable,
+        **layout: int,
     ) -> PyTree:
-        """Apply `function(*static, method, reference, queries)` to a tile of queries at a time."""
-        needed += table_bytes(method, self.reference, self.queries)
-        kernel, batch = tiles.kernel(function, *static, method), (self.reference, self.queries)
+        """Apply `function(*static, program, reference, queries)` to a tile of queries at a time."""
+        needed += table_bytes(program, self.reference, self.queries)
+        kernel, batch = tiles.kernel(function, *static, program), (self.reference, self.queries)
         found = tiles.map_tiles(kernel, *batch, self.shape, needed, **layout)
         return self.flagged(tiles.on_device(found))
 
     def run_dense(
-        self, function: tiles.Kernel, method: Method, outputs: int, *static: Hashable
+        self, function: tiles.Kernel, program: Program, outputs: int, *static: Hashable
     ) -> PyTree:
         """`run` for a kernel that sweeps back over dense states, with `outputs` values a site."""
         needed = dense.working_bytes(self.panel.n_sites, self.n_states)
         needed += 8 * self.panel.n_sites * outputs
-        return self.run(function, method, needed, *static, hot_bytes=16 * self.n_states)
+        return self.run(function, program, needed, *static, hot_bytes=16 * self.n_states)
 
     def flagged(self, result: Result) -> Result:
         """Traced values cannot raise an error, so those out of range give NaN, or a path of -1."""

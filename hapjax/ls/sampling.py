@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int32, UInt32
 
-from hapjax.core.semirings import Semiring, gather
+from hapjax.core.semirings import Semiring, Value, gather
 from hapjax.ls import loops
 from hapjax.ls.replay import ForwardPass, KnownSite
 from hapjax.ls.sparse import Affine, Members
@@ -26,7 +26,7 @@ Lanes = Int32[Array, " lanes"]
 Uniform = Float[Array, " lanes"]
 
 
-def _quanta(ring: Semiring, values: Array, totals: Array) -> UInt32[Array, "..."]:
+def _quanta(ring: Semiring, values: Value, totals: Value) -> UInt32[Array, "..."]:
     """Shares as whole numbers, whose sums are exact: what has no weight is never drawn."""
     return jnp.where(totals > ring.zero, ring.share(values, totals) * _WHOLE, 0).astype(jnp.uint32)
 
@@ -40,7 +40,7 @@ def _draw_row(ring: Semiring, weights: Float[Array, "n lanes"], uniform: Uniform
     return (sums[:-1] <= _below(sums[-1], uniform)[None]).sum(0, dtype=jnp.int32)
 
 
-def _of_lanes(table: Array, rows: Lanes) -> Array:
+def _of_lanes(table: Value, rows: Lanes) -> Array:
     """`table[rows[lane], lane]`, where a single column holds for every lane."""
     return table[rows, jnp.arange(len(rows)) % table.shape[1]]
 

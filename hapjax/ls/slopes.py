@@ -14,7 +14,7 @@ from jaxtyping import Bool
 from hapjax.core import derivatives, schedules, tiles
 from hapjax.core.semirings import SUM, Semiring
 from hapjax.ls import dense, factors, smoothing
-from hapjax.ls.factors import Evidence, Factors, Terms
+from hapjax.ls.factors import Factors, Observations, Terms
 from hapjax.ls.replay import ForwardPass
 from hapjax.ls.smoothing import Crossing
 from hapjax.ls.underflow import Arithmetic
@@ -39,30 +39,31 @@ def _site_slopes(ring: Semiring, wanted: tuple[int, ...], at: Crossing) -> dict[
 
 
 def _on_blocks(
-    ring: Semiring, wanted: tuple[int, ...], point: Factors, evidence: Evidence
+    ring: Semiring, wanted: tuple[int, ...], point: Factors, observations: Observations
 ) -> list[Array]:
     # Logs are seldom needed, and one level of blocks compiles in a third of the time.
-    blocks = evidence.blocks if ring is SUM else layouts.flattened(evidence.blocks)
-    shape = factors.shape_of(point, evidence)
-    forward = ForwardPass.run(ring, blocks, *factors.in_ring(ring, point, evidence), shape)
+    blocks = observations.blocks if ring is SUM else layouts.flattened(observations.blocks)
+    shape = factors.shape_of(point, observations)
+    forward = ForwardPass.run(ring, blocks, *factors.in_ring(ring, point, observations), shape)
     by_site, by_size = smoothing.tabulate(
         forward,
         functools.partial(_site_slopes, ring, wanted),
         wants_sizes=SIZE in wanted,
-        leaf_sites=MAX_LEAF_SITES * (1 if blocks is evidence.blocks else MAX_CHILDREN),
+        leaf_sites=MAX_LEAF_SITES * (1 if blocks is observations.blocks else MAX_CHILDREN),
     )
-    found = [jnp.concatenate(by_site[i], 1)[: shape[0]] if i != SIZE else by_size for i in wanted]
-    found = [x[:, 0] if i in (STAY, JUMP) else x for i, x in zip(wanted, found, strict=True)]
+    tables = {i: jnp.concatenate(pieces, 1)[: shape[0]] for i, pieces in by_site.items()}
+    tables |= {i: tables[i][:, 0] for i in (STAY, JUMP) if i in tables}
+    found = [tables.get(i, by_size) for i in wanted]
     unless_impossible = jnp.where(forward.is_possible, 1, jnp.nan)
     return [ring.to_probability(x) * jnp.broadcast_to(unless_impossible, x.shape) for x in found]
 
 
 def _on_templates(
-    ring: Semiring, wanted: tuple[int, ...], point: Factors, evidence: Evidence
+    ring: Semiring, wanted: tuple[int, ...], point: Factors, observations: Observations
 ) -> list[Array]:
-    steps, size = factors.in_ring(ring, point, evidence)
-    shape = factors.shape_of(point, evidence)
-    found = dense.each_lane(dense.DenseModel.slopes, ring, evidence.blocks, steps, size, shape)
+    steps, size = factors.in_ring(ring, point, observations)
+    shape = factors.shape_of(point, observations)
+    found = dense.each_lane(dense.DenseModel.slopes, ring, observations.blocks, steps, size, shape)
     return [jnp.moveaxis(found[i][..., 0], 0, -1) for i in wanted]
 
 
@@ -70,14 +71,14 @@ def _slopes(
     arithmetic: Arithmetic,
     on_blocks: bool,
     wanted: tuple[int, ...],
-    constants: tuple[Evidence, Array],
+    constants: tuple[Observations, Array],
     point: list[Array],
 ) -> list[Array]:
-    evidence, is_safe = constants
+    observations, is_safe = constants
     find = _on_blocks if on_blocks else _on_templates
-    found = arithmetic.run(lambda ring: find(ring, wanted, Factors(*point), evidence), is_safe)
-    if SIZE in wanted and evidence.allowed is not None:
-        found[-1] = jnp.where(evidence.allowed, found[-1], 0)
+    found = arithmetic.run(lambda ring: find(ring, wanted, Factors(*point), observations), is_safe)
+    if SIZE in wanted and observations.allowed is not None:
+        found[-1] = jnp.where(observations.allowed, found[-1], 0)
     return found
 
 
@@ -89,7 +90,7 @@ class SlopeKernel(NamedTuple):
     on_blocks: bool
 
     def __call__(
-        self, wanted: tuple[int, ...], constants: tuple[Evidence, Array], point: list[Array]
+        self, wanted: tuple[int, ...], constants: tuple[Observations, Array], point: list[Array]
     ) -> list[Array]:
         with schedules.chosen(self.schedule):
             return tiles.kernel(_slopes, self.arithmetic, self.on_blocks, wanted)(constants, point)
@@ -105,4 +106,4 @@ def slopes(
     """The slopes by the `wanted` factors, each with a column for every lane."""
     function = SlopeKernel(schedules.current(), arithmetic, on_blocks)
     lanes = len(tile.constant)
-    return derivatives.gradient(function, (tile.evidence, is_safe), tile.factors, lanes, wanted)
+    return derivatives.gradient(function, (tile.observations, is_safe), tile.factors, lanes, wanted)

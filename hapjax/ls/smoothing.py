@@ -71,7 +71,7 @@ class Backward(NamedTuple):
 class Workspace(NamedTuple):
     """What is handed from block to block: each level's room, and the visitor's own."""
 
-    rooms: tuple[Affine | None, ...]
+    rooms: tuple[PyTree, ...]
     carry: PyTree
     outputs: PyTree
 
@@ -201,7 +201,7 @@ def smooth(
     *,
     wants_sizes: bool = False,
     leaf_sites: int = MAX_LEAF_SITES,
-) -> tuple[PyTree, PyTree, Array | None]:
+) -> tuple[PyTree, PyTree, PyTree]:
     """Show `visit` every site, from last to first.
 
     Returns:
@@ -209,7 +209,7 @@ def smooth(
         slope of the log-likelihood by each template's size.
     """
     model, ring = forward.model, forward.model.ring
-    rooms: tuple[Affine | None, ...] = (None,)
+    rooms: tuple[PyTree, ...] = (None,)
     if not isinstance(model.blocks, EvenBlocks):
         counts = [leaf_sites] + [MAX_CHILDREN] * (model.blocks.depth - 1)
         rooms = tuple(loops.empty_rows(n + 1, model.identity(k)) for k, n in enumerate(counts))
@@ -231,10 +231,10 @@ def tabulate(
     *,
     wants_sizes: bool,
     leaf_sites: int,
-) -> tuple[PyTree, Array | None]:
+) -> tuple[PyTree, PyTree]:
     """`smooth`, for tables that hold a function of each site's crossing."""
     by_class = forward.model.identity(0).a
-    example = Crossing(loops.row(forward.sites.site, 0), *[by_class] * 3, by_class[:1])
+    example = Crossing(loops.row(forward.sites.site, 0), by_class, by_class, by_class, by_class[:1])
     tables = loops.empty_rows(len(forward.sites.total), jax.eval_shape(function, example))
     options = {"wants_sizes": wants_sizes, "leaf_sites": leaf_sites}
     return smooth(forward, lambda _, at: (None, function(at)), None, tables, **options)[1:]  # type: ignore[arg-type]

@@ -77,9 +77,12 @@ class BlockModel(NamedTuple):
     def identity(self, level: int) -> Affine:
         ring, shape = self.ring, (self.blocks.width(level), self.lanes)
         nothing = ring.full(shape, ring.zero)
-        if isinstance(ring, Traced):
-            nothing = Trace(nothing, None, jnp.zeros(shape, jnp.int32))
-        return Affine(ring.full(shape, ring.one), nothing)
+        b = (
+            Trace(nothing, None, jnp.zeros(shape, jnp.int32))
+            if isinstance(ring, Traced)
+            else nothing
+        )
+        return Affine(ring.full(shape, ring.one), b)
 
     def start(self) -> Value:
         """Each template's forward value before the first site."""

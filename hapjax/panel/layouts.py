@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Int, Integer
 
 from hapjax.core.alleles import MAX_ALLELES
@@ -29,8 +30,8 @@ class EvenBlocks(NamedTuple):
         labels: The class of each haplotype in each block.
     """
 
-    alleles: Integer[np.ndarray, "sites classes"]
-    labels: Integer[np.ndarray, "blocks haplotypes"]
+    alleles: Integer[Array, "sites classes"]
+    labels: Integer[Array, "blocks haplotypes"]
 
     @property
     def n_haplotypes(self) -> int:
@@ -45,7 +46,7 @@ class EvenBlocks(NamedTuple):
         return 1
 
     @property
-    def classes(self) -> tuple[np.ndarray, ...]:
+    def classes(self) -> tuple[Array, ...]:
         """As in `Blocks`."""
         return (self.labels,)
 
@@ -104,12 +105,13 @@ def even(blocks: Blocks) -> EvenBlocks:
         length //= 2
     width = min(max(bucket(most), 4 * length), n)
     rows = _table(stack_padded(alleles), (len(labels) * length, width), MAX_ALLELES)
-    return EvenBlocks(rows.astype(np.int8), _table(np.stack(labels), (len(labels), n), width))
+    return EvenBlocks(rows.astype(np.int8), _table(np.stack(labels), (len(labels), n), width))  # type: ignore[arg-type]
 
 
-def parents(edges: Int[Array, " edges"], children: Int[Array, " n"]) -> Int[Array, " n"]:
+def parents(edges: Int[ArrayLike, " edges"], children: Int[Array, " n"]) -> Int[Array, " n"]:
     """The block that each child is in. All are found at once, before any loop over sites."""
-    found = jnp.searchsorted(jnp.asarray(edges), children, side="right", method="scan_unrolled")
+    edges = jnp.asarray(edges)
+    found = jnp.searchsorted(edges, children, side="right", method="scan_unrolled")
     return jnp.minimum(found, len(edges) - 1).astype(jnp.int32) - 1
 
 
@@ -171,8 +173,9 @@ def refined(blocks: Layout, groups: Int[Array, " haplotypes"], n_groups: int) ->
     """With each class split by group. Allele a in group g becomes allele a · n_groups + g."""
     each = jnp.arange(n_groups, dtype=jnp.int32)[None, None]
 
-    def split(table: Array) -> Array:
-        return (jnp.asarray(table, jnp.int32)[..., None] * n_groups + each).reshape(len(table), -1)
+    def split(table: ArrayLike) -> Array:
+        pairs = jnp.asarray(table, jnp.int32)[..., None] * n_groups + each
+        return pairs.reshape(len(pairs), -1)
 
     top = jnp.asarray(blocks.classes[-1], jnp.int32) * n_groups + groups[None].astype(jnp.int32)
     if isinstance(blocks, EvenBlocks):
