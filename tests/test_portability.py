@@ -1,4 +1,4 @@
-"""Every kernel lowers for CUDA, with no host callback, no float64 and no loose matrix product."""
+"""Every GPU kernel lowers for CUDA, with no host callback, float64 or loose matrix product."""
 
 import re
 
@@ -13,7 +13,8 @@ from tests.cases import as_genotypes, related
 
 def everything():
     alleles, queries = related(0, 24, 40, 4, missing=0.05)
-    panel, genotypes, key = hj.Panel.from_array(alleles), as_genotypes(queries), jax.random.key(0)
+    panel = hj.Panel.from_array(alleles, positions=1000 * np.arange(24))
+    genotypes, key = as_genotypes(queries), jax.random.key(0)
     for model, data in ((hj.ls, queries), (hj.ls.diploid, genotypes)):
         arguments = panel, data, hj.ls.Params(0.01, 0.01)
         for method in ("dense", "sparse"):
@@ -33,6 +34,8 @@ def everything():
         )
     pbwt = hj.PBWT.from_panel(panel)
     yield lambda: hj.ls.viterbi(panel, queries, hj.ls.Params(0.01, 0.01), "sparse")
+    yield lambda: hj.ls.allele_posterior(panel, queries, hj.ls.Params(0.01, 0.01))
+    yield lambda: hj.ls.group_posterior(panel, queries, hj.ls.Params(0.01, 0.01), np.arange(40) % 2)
     for loss in ("likelihood", "dosage"):
         yield lambda loss=loss: hj.ls.fit(panel, loss=loss, steps=0)
     for kind in ("leftmost", "rightmost", "length_maximal"):
@@ -45,6 +48,7 @@ def everything():
     ).impute(queries, [1e4, 0.01])
     yield lambda: hj.ls.diploid.phase(panel, genotypes)
     yield lambda: hj.probhap.phase(hj.Fragments.from_matrix(queries, 0.1), max_coverage=6)
+    yield lambda: hj.probhap.log_likelihood(hj.Fragments.from_matrix(queries, 0.1))
     yield lambda: hj.vmm.phase(hj.vmm.fit(genotypes, iterations=0).model, genotypes)
 
 
@@ -66,7 +70,7 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
 
     monkeypatch.setattr(tiles, "kernel", exporting)
     for job in everything():
-        with hj.limits(threads=1):
+        with hj.limits(threads=1, schedule="gpu"):
             job()
     assert len(modules) >= 29
     for name, text in modules.items():

@@ -65,6 +65,23 @@ def copying(work: Workload, name: str, ploidy: int = 1, **options: object) -> Ca
     return Call(function, (work.panel, work.observed(ploidy), PARAMS))
 
 
+def with_known_model(prepare: Callable[[Workload], Call], work: Workload) -> Call:
+    """The same call with its panel and rates as constants.
+
+    It then has no fallback for extreme rates, which is half of the time that it takes to compile.
+    """
+    call = prepare(work)
+    is_known = [isinstance(x, hj.Panel | hj.ls.Params) for x in call.arguments]
+
+    def function(*others: PyTree) -> PyTree:
+        rest = iter(others)
+        pairs = zip(call.arguments, is_known, strict=True)
+        return call.function(*(x if known else next(rest) for x, known in pairs))
+
+    others = (x for x, known in zip(call.arguments, is_known, strict=True) if not known)
+    return Call(function, tuple(others), call.answer)
+
+
 def group_posterior(work: Workload) -> Call:
     groups = np.arange(work.panel.n_haplotypes) % _GROUPS
     function = functools.partial(hj.ls.group_posterior, n_groups=_GROUPS)

@@ -45,6 +45,10 @@ def _copying(name: str, **options: object) -> Callable[[Workload], Call]:
     return partial(calls.copying, name=name, **options)
 
 
+def _known(prepare: Callable[[Workload], Call]) -> Callable[[Workload], Call]:
+    return partial(calls.with_known_model, prepare)
+
+
 def _cover(kind: str) -> Callable[[Workload], Call]:
     return partial(calls.matching, name="cover", kind=kind, capacity=256)
 
@@ -73,16 +77,16 @@ _LI_STEPHENS = [
     ),
     Entry("ls.viterbi", calls.viterbi, Budget(5, nanoseconds=10), 166),
     Entry("ls.viterbi, dense", partial(calls.viterbi, method="dense"), Budget(99), 1),
-    Entry("ls.posterior", _copying("posterior"), Budget(99), 1, _SHORT),
-    Entry("ls.allele_posterior", _copying("allele_posterior"), Budget(99), 1),
-    Entry("ls.group_posterior", calls.group_posterior, Budget(99), 1),
-    Entry("ls.sample", calls.sample, Budget(99), 1, tolerance=0.02),
+    Entry("ls.posterior", _known(_copying("posterior")), Budget(99), 1, _SHORT),
+    Entry("ls.allele_posterior", _known(_copying("allele_posterior")), Budget(99), 1),
+    Entry("ls.group_posterior", _known(calls.group_posterior), Budget(99), 1),
+    Entry("ls.sample", _known(calls.sample), Budget(99), 1, tolerance=0.02),
 ]
 _DIPLOID = [
-    Entry("ls.diploid.log_likelihood", _copying("log_likelihood", ploidy=2), Budget(99), 1, _PAIRS),
+    Entry("ls.diploid.log_likelihood", _known(_copying("log_likelihood", ploidy=2)), Budget(99), 1, _PAIRS),
     Entry(
         "ls.diploid.log_likelihood, dense",
-        _copying("log_likelihood", ploidy=2, method="dense"),
+        _known(_copying("log_likelihood", ploidy=2, method="dense")),
         Budget(99),
         1,
         _PAIRS,
@@ -97,12 +101,12 @@ _DIPLOID = [
     Entry("ls.diploid.viterbi", partial(calls.viterbi, ploidy=2), Budget(99), 1, _PAIRS),
     Entry(
         "ls.diploid.posterior, marginal",
-        _copying("posterior", ploidy=2, marginal=True),
+        _known(_copying("posterior", ploidy=2, marginal=True)),
         Budget(99),
         1,
         _PAIRS,
     ),
-    Entry("ls.diploid.sample", partial(calls.sample, ploidy=2), Budget(99), 1, _PAIRS, 0.02),
+    Entry("ls.diploid.sample", _known(partial(calls.sample, ploidy=2)), Budget(99), 1, _PAIRS, 0.02),
 ]
 _COVERS = [
     Entry("mpsc.cover, rightmost", _cover("rightmost"), Budget(4, nanoseconds=3), 14),
