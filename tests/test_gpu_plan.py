@@ -68,7 +68,7 @@ def test_waits_are_counted_each_time_that_they_are_reached():
 
 
 def test_a_budget_is_overrun_by_a_wait_or_a_launch():
-    entry = catalogue.Entry("kernel", calls.textbook, Budget(4), 1)
+    entry = catalogue.Entry("kernel", calls.textbook, Budget(4))
     assert not plan.overruns(entry, Budget(4, 0, 0, 9, 9))
     for figures in (Budget(4.1, 0, 0, 9, 9), Budget(4, 1, 0, 9, 9), Budget(4, 0, 1, 9, 9)):
         assert len(plan.overruns(entry, figures)) == 1

@@ -84,8 +84,8 @@ def with_known_model(prepare: Callable[[Workload], Call], work: Workload) -> Cal
 
 def group_posterior(work: Workload) -> Call:
     groups = np.arange(work.panel.n_haplotypes) % _GROUPS
-    function = functools.partial(hj.ls.group_posterior, n_groups=_GROUPS)
-    return Call(function, (work.panel, work.queries, PARAMS, groups))
+    function = functools.partial(hj.ls.group_posterior, groups=groups)
+    return Call(function, (work.panel, work.queries, PARAMS))
 
 
 def viterbi(work: Workload, ploidy: int = 1, **options: object) -> Call:

@@ -28,16 +28,16 @@ class Entry(NamedTuple):
     """A row of the table.
 
     Attributes:
-        cpu_nanoseconds: One core's time a site and query, as `benchmarks.gpu.sweep` measured it
-            on the machine of docs/benchmarks.md. It decides only from when a GPU should pay.
+        cpu_nanoseconds: One core's time a site and query, where docs/benchmarks.md has it. It
+            decides only from how many queries a GPU should pay.
         tolerance: The mean difference from the CPU's answer, as a share of that answer.
     """
 
     name: str
     prepare: Callable[[Workload], Call]
     budget: Budget
-    cpu_nanoseconds: float
     size: Size = Size()
+    cpu_nanoseconds: float | None = None
     tolerance: float = 1e-3
 
 
@@ -62,94 +62,107 @@ _SHORT = Size(sites=128)
 _PAIRS = Size(haplotypes=100, sites=256)
 _FRAGMENTS = Size(haplotypes=200, sites=128)
 _READS = Size(haplotypes=2, sites=64)
+_FEW = Size(queries=256)
 
+# The budgets that bound a time are the project's targets. The rest are a count and a margin.
 _LI_STEPHENS = [
-    Entry("textbook dense scan", calls.textbook, Budget(7), 1000),
-    Entry("ls.log_likelihood", _copying("log_likelihood"), Budget(2.5, nanoseconds=3), 27),
+    Entry("textbook dense scan", calls.textbook, Budget(7)),
+    Entry(
+        "ls.log_likelihood",
+        _copying("log_likelihood"),
+        Budget(2.5, branches=1, nanoseconds=3),
+        cpu_nanoseconds=27.2,
+    ),
     Entry(
         "ls.log_likelihood, dense",
         _copying("log_likelihood", method="dense"),
-        Budget(4, nanoseconds=21),
-        2900,
+        Budget(4, branches=1, nanoseconds=21),
+        cpu_nanoseconds=2916,
     ),
     Entry(
-        "ls.log_likelihood, gradient", calls.gradient, Budget(10, nanoseconds=15, gigabytes=8), 475
+        "ls.log_likelihood, gradient",
+        calls.gradient,
+        Budget(10, branches=2, nanoseconds=15, gigabytes=8),
+        cpu_nanoseconds=475,
     ),
-    Entry("ls.viterbi", calls.viterbi, Budget(5, nanoseconds=10), 166),
-    Entry("ls.viterbi, dense", partial(calls.viterbi, method="dense"), Budget(99), 1),
-    Entry("ls.posterior", _known(_copying("posterior")), Budget(99), 1, _SHORT),
-    Entry("ls.allele_posterior", _known(_copying("allele_posterior")), Budget(99), 1),
-    Entry("ls.group_posterior", _known(calls.group_posterior), Budget(99), 1),
-    Entry("ls.sample", _known(calls.sample), Budget(99), 1, tolerance=0.02),
+    Entry("ls.viterbi", calls.viterbi, Budget(5, nanoseconds=10), cpu_nanoseconds=166),
+    Entry("ls.viterbi, dense", partial(calls.viterbi, method="dense"), Budget(99)),
+    Entry("ls.posterior", _known(_copying("posterior")), Budget(99), _SHORT),
+    Entry("ls.allele_posterior", _known(_copying("allele_posterior")), Budget(99)),
+    Entry("ls.group_posterior", _known(calls.group_posterior), Budget(99)),
+    Entry("ls.sample", _known(calls.sample), Budget(99), tolerance=0.02),
 ]
 _DIPLOID = [
-    Entry("ls.diploid.log_likelihood", _known(_copying("log_likelihood", ploidy=2)), Budget(99), 1, _PAIRS),
+    Entry(
+        "ls.diploid.log_likelihood",
+        _known(_copying("log_likelihood", ploidy=2)),
+        Budget(99),
+        _PAIRS,
+    ),
     Entry(
         "ls.diploid.log_likelihood, dense",
         _known(_copying("log_likelihood", ploidy=2, method="dense")),
         Budget(99),
-        1,
         _PAIRS,
     ),
     Entry(
         "ls.diploid.log_likelihood, gradient",
         partial(calls.gradient, ploidy=2),
-        Budget(99),
-        1,
+        Budget(99, branches=2),
         _PAIRS,
     ),
-    Entry("ls.diploid.viterbi", partial(calls.viterbi, ploidy=2), Budget(99), 1, _PAIRS),
+    Entry("ls.diploid.viterbi", partial(calls.viterbi, ploidy=2), Budget(99), _PAIRS),
     Entry(
         "ls.diploid.posterior, marginal",
         _known(_copying("posterior", ploidy=2, marginal=True)),
         Budget(99),
-        1,
         _PAIRS,
     ),
-    Entry("ls.diploid.sample", _known(partial(calls.sample, ploidy=2)), Budget(99), 1, _PAIRS, 0.02),
+    Entry(
+        "ls.diploid.sample",
+        _known(partial(calls.sample, ploidy=2)),
+        Budget(99),
+        _PAIRS,
+        tolerance=0.02,
+    ),
 ]
 _COVERS = [
-    Entry("mpsc.cover, rightmost", _cover("rightmost"), Budget(4, nanoseconds=3), 14),
-    Entry("mpsc.cover, leftmost", _cover("leftmost"), Budget(99), 1),
-    Entry("mpsc.cover, set-maximal", _cover("set_maximal"), Budget(99), 1),
-    Entry("mpsc.cover, length-maximal", _cover("length_maximal"), Budget(99), 1),
+    Entry(
+        "mpsc.cover, rightmost", _cover("rightmost"), Budget(4, nanoseconds=3), cpu_nanoseconds=13.5
+    ),
+    Entry("mpsc.cover, leftmost", _cover("leftmost"), Budget(99), cpu_nanoseconds=12.6),
+    Entry("mpsc.cover, set-maximal", _cover("set_maximal"), Budget(99)),
+    Entry("mpsc.cover, length-maximal", _cover("length_maximal"), Budget(99), cpu_nanoseconds=42),
     Entry(
         "mpsc.set_maximal_matches",
         partial(calls.matching, name="set_maximal_matches", capacity=256),
         Budget(99),
-        1,
+        cpu_nanoseconds=41,
     ),
 ]
 _SURFACES = [
-    Entry(
-        "surface.haploid, probe", _surface("probe"), Budget(99, open_loops=1), 1, Size(queries=256)
-    ),
-    Entry(
-        "surface.haploid, hull", _surface("hull"), Budget(99, open_loops=1), 1, Size(queries=256)
-    ),
+    Entry("surface.haploid, probe", _surface("probe"), Budget(99, open_loops=1), _FEW),
+    Entry("surface.haploid, hull", _surface("hull"), Budget(99, open_loops=1), _FEW),
     Entry(
         "surface.diploid, probe",
         _surface("probe", 2),
         Budget(99, open_loops=1),
-        1,
         _PAIRS._replace(queries=256),
     ),
 ]
 _PHASING_AND_IMPUTATION = [
-    Entry("probhap.log_likelihood", calls.reads_likelihood, Budget(99), 1, _READS),
-    Entry("probhap.phase, messages", calls.reads_messages, Budget(99), 1, _READS),
-    Entry("vmm.log_likelihood", calls.fragments_likelihood, Budget(99), 1, _FRAGMENTS),
-    Entry("vmm.log_likelihood, gradient", calls.fragments_counts, Budget(99), 1, _FRAGMENTS),
-    Entry("vmm.phase", calls.fragments_phase, Budget(99), 1, _FRAGMENTS),
-    Entry("impute, exact", partial(calls.imputation, kind=ExactModel), Budget(99), 1),
+    Entry("probhap.log_likelihood", calls.reads_likelihood, Budget(99), _READS),
+    Entry("probhap.phase, messages", calls.reads_messages, Budget(99), _READS),
+    Entry("vmm.log_likelihood", calls.fragments_likelihood, Budget(99), _FRAGMENTS),
+    Entry("vmm.log_likelihood, gradient", calls.fragments_counts, Budget(99), _FRAGMENTS),
+    Entry("vmm.phase", calls.fragments_phase, Budget(99), _FRAGMENTS),
+    Entry("impute, exact", partial(calls.imputation, kind=ExactModel), Budget(99)),
     Entry(
-        "impute, sampled",
-        partial(calls.imputation, kind=SampledModel),
-        Budget(99),
-        1,
-        tolerance=0.02,
+        "impute, sampled", partial(calls.imputation, kind=SampledModel), Budget(99), tolerance=0.02
     ),
-    Entry("ls.diploid.phase, one sweep", calls.phasing, Budget(99), 1, Size(sites=1024), 0.02),
+    Entry(
+        "ls.diploid.phase, one sweep", calls.phasing, Budget(99), Size(sites=1024), tolerance=0.02
+    ),
 ]
 ENTRIES = [*_LI_STEPHENS, *_DIPLOID, *_COVERS, *_SURFACES, *_PHASING_AND_IMPUTATION]
 

@@ -50,7 +50,8 @@ def planned(data: Path, entry: Entry) -> Row:
         nanoseconds=1e9 * found.seconds() / (size.sites * size.queries),
         gigabytes=found.temporary_bytes / 1e9,
     )
-    pays = forecast.break_even(found, size.queries, entry.cpu_nanoseconds * size.sites / 1e9)
+    cpu_seconds = (entry.cpu_nanoseconds or 0) * size.sites / 1e9
+    pays = forecast.break_even(found, size.queries, cpu_seconds)
     return Row(size, figures, pays, time.process_time() - start)
 
 
@@ -74,7 +75,7 @@ def _cells(entry: Entry, row: Row) -> list[str]:
         f"{figures.launches:.2f}{a_round}",
         f"{figures.nanoseconds:,.1f}{a_round}",
         f"{figures.gigabytes:.2f}",
-        "" if figures.open_loops else pays,
+        "" if figures.open_loops or entry.cpu_nanoseconds is None else pays,
         f"{row.compile_seconds:.0f}",
     ]
 
