@@ -143,7 +143,7 @@ def reads_likelihood(work: Workload) -> Call:
     return Call(hj.probhap.log_likelihood, (_reads(work),), lambda total: total / work.n_queries)
 
 
-def _both_passes(evidence: messages.Evidence) -> tuple[messages.Beliefs, Array]:
+def _both_passes(evidence: messages.CliqueCalls) -> tuple[messages.Beliefs, Array]:
     *lanes, _, slots = evidence.odds.shape[1:]
     nothing = jnp.zeros((*lanes, 1 << slots), jnp.float32)
     _, (pointers, shifts) = messages.forward(messages.ForwardMessages(nothing, nothing), evidence)
@@ -160,7 +160,7 @@ def reads_messages(work: Workload) -> Call:
         tree = junction.junction_tree(ordering, slots)
         odds = np.append(reads.weights[ordering.calls], np.full(ordering.n_anchors, CERTAIN))
         table, sums = tree.table(odds.astype(np.float32), 0), np.zeros(len(tree.cliques.size), bool)
-        parts.append(messages.Evidence(tree.cliques, table, sums, passes.restarts(tree.cliques)))
+        parts.append(messages.CliqueCalls(tree.cliques, table, sums, passes.restarts(tree.cliques)))
     evidence = passes.concatenated(parts)
     if schedules.on_gpu():
         starts = np.flatnonzero(evidence.clique.inherited == 0)

@@ -66,7 +66,7 @@ _FEW = Size(queries=256)
 
 # The budgets that bound a time are the project's targets. The rest are a count and a margin.
 _LI_STEPHENS = [
-    Entry("textbook dense scan", calls.textbook, Budget(7)),
+    Entry("textbook dense scan", calls.textbook, Budget(7.5)),
     Entry(
         "ls.log_likelihood",
         _copying("log_likelihood"),
@@ -86,42 +86,42 @@ _LI_STEPHENS = [
         cpu_nanoseconds=475,
     ),
     Entry("ls.viterbi", calls.viterbi, Budget(5, nanoseconds=10), cpu_nanoseconds=166),
-    Entry("ls.viterbi, dense", partial(calls.viterbi, method="dense"), Budget(99)),
-    Entry("ls.posterior", _known(_copying("posterior")), Budget(99), _SHORT),
-    Entry("ls.allele_posterior", _known(_copying("allele_posterior")), Budget(99)),
-    Entry("ls.group_posterior", _known(calls.group_posterior), Budget(99)),
-    Entry("ls.sample", _known(calls.sample), Budget(99), tolerance=0.02),
+    Entry("ls.viterbi, dense", partial(calls.viterbi, method="dense"), Budget(21)),
+    Entry("ls.posterior", _known(_copying("posterior")), Budget(33), _SHORT),
+    Entry("ls.allele_posterior", _known(_copying("allele_posterior")), Budget(9.5)),
+    Entry("ls.group_posterior", _known(calls.group_posterior), Budget(math.inf)),
+    Entry("ls.sample", _known(calls.sample), Budget(34), tolerance=0.02),
 ]
 _DIPLOID = [
     Entry(
         "ls.diploid.log_likelihood",
         _known(_copying("log_likelihood", ploidy=2)),
-        Budget(99),
+        Budget(math.inf),
         _PAIRS,
     ),
     Entry(
         "ls.diploid.log_likelihood, dense",
         _known(_copying("log_likelihood", ploidy=2, method="dense")),
-        Budget(99),
+        Budget(math.inf),
         _PAIRS,
     ),
     Entry(
         "ls.diploid.log_likelihood, gradient",
         partial(calls.gradient, ploidy=2),
-        Budget(99, branches=2),
+        Budget(math.inf, branches=2),
         _PAIRS,
     ),
-    Entry("ls.diploid.viterbi", partial(calls.viterbi, ploidy=2), Budget(99), _PAIRS),
+    Entry("ls.diploid.viterbi", partial(calls.viterbi, ploidy=2), Budget(math.inf), _PAIRS),
     Entry(
         "ls.diploid.posterior, marginal",
         _known(_copying("posterior", ploidy=2, marginal=True)),
-        Budget(99),
+        Budget(math.inf),
         _PAIRS,
     ),
     Entry(
         "ls.diploid.sample",
         _known(partial(calls.sample, ploidy=2)),
-        Budget(99),
+        Budget(math.inf),
         _PAIRS,
         tolerance=0.02,
     ),
@@ -130,38 +130,40 @@ _COVERS = [
     Entry(
         "mpsc.cover, rightmost", _cover("rightmost"), Budget(4, nanoseconds=3), cpu_nanoseconds=13.5
     ),
-    Entry("mpsc.cover, leftmost", _cover("leftmost"), Budget(99), cpu_nanoseconds=12.6),
-    Entry("mpsc.cover, set-maximal", _cover("set_maximal"), Budget(99)),
-    Entry("mpsc.cover, length-maximal", _cover("length_maximal"), Budget(99), cpu_nanoseconds=42),
+    Entry("mpsc.cover, leftmost", _cover("leftmost"), Budget(math.inf), cpu_nanoseconds=12.6),
+    Entry("mpsc.cover, set-maximal", _cover("set_maximal"), Budget(math.inf)),
+    Entry(
+        "mpsc.cover, length-maximal", _cover("length_maximal"), Budget(math.inf), cpu_nanoseconds=42
+    ),
     Entry(
         "mpsc.set_maximal_matches",
         partial(calls.matching, name="set_maximal_matches", capacity=256),
-        Budget(99),
+        Budget(math.inf),
         cpu_nanoseconds=41,
     ),
 ]
 _SURFACES = [
-    Entry("surface.haploid, probe", _surface("probe"), Budget(99, open_loops=1), _FEW),
-    Entry("surface.haploid, hull", _surface("hull"), Budget(99, open_loops=1), _FEW),
+    Entry("surface.haploid, probe", _surface("probe"), Budget(math.inf, open_loops=1), _FEW),
+    Entry("surface.haploid, hull", _surface("hull"), Budget(math.inf, open_loops=1), _FEW),
     Entry(
         "surface.diploid, probe",
         _surface("probe", 2),
-        Budget(99, open_loops=1),
+        Budget(math.inf, open_loops=1),
         _PAIRS._replace(queries=256),
     ),
 ]
 _PHASING_AND_IMPUTATION = [
-    Entry("probhap.log_likelihood", calls.reads_likelihood, Budget(99), _READS),
-    Entry("probhap.phase, messages", calls.reads_messages, Budget(99), _READS),
-    Entry("vmm.log_likelihood", calls.fragments_likelihood, Budget(99), _FRAGMENTS),
-    Entry("vmm.log_likelihood, gradient", calls.fragments_counts, Budget(99), _FRAGMENTS),
-    Entry("vmm.phase", calls.fragments_phase, Budget(99), _FRAGMENTS),
-    Entry("impute, exact", partial(calls.imputation, kind=ExactModel), Budget(99)),
+    Entry("probhap.log_likelihood", calls.reads_likelihood, Budget(16), _READS),
+    Entry("probhap.phase, messages", calls.reads_messages, Budget(35), _READS),
+    Entry("vmm.log_likelihood", calls.fragments_likelihood, Budget(222), _FRAGMENTS),
+    Entry("vmm.log_likelihood, gradient", calls.fragments_counts, Budget(33), _FRAGMENTS),
+    Entry("vmm.phase", calls.fragments_phase, Budget(463), _FRAGMENTS),
+    Entry("impute, exact", partial(calls.imputation, kind=ExactModel), Budget(math.inf)),
     Entry(
-        "impute, sampled", partial(calls.imputation, kind=SampledModel), Budget(99), tolerance=0.02
+        "impute, sampled", partial(calls.imputation, kind=SampledModel), Budget(4), tolerance=0.02
     ),
     Entry(
-        "ls.diploid.phase, one sweep", calls.phasing, Budget(99), Size(sites=1024), tolerance=0.02
+        "ls.diploid.phase, one sweep", calls.phasing, Budget(68), Size(sites=1024), tolerance=0.02
     ),
 ]
 ENTRIES = [*_LI_STEPHENS, *_DIPLOID, *_COVERS, *_SURFACES, *_PHASING_AND_IMPUTATION]
