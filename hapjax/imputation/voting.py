@@ -13,8 +13,8 @@ import numpy as np
 
 from hapjax.imputation.window import SCALE, Window
 from hapjax.mpsc import covers, smoothing
-from hapjax.mpsc.covers import Segments
 from hapjax.mpsc.graph import Graph
+from hapjax.mpsc.segments import Segments, locate
 from hapjax.panel import nesting
 from hapjax.panel.core import Panel
 from hapjax.panel.pbwt import PBWT
@@ -63,7 +63,7 @@ class Voting(NamedTuple):
             for part in np.split(np.arange(len(who)), np.flatnonzero(np.diff(passes)) + 1):
                 segment = np.repeat(part, support[part])
                 offset = np.arange(len(segment)) - np.searchsorted(segment, segment)
-                voters = covers.locate(pbwt, end[segment], rank[segment] + offset)
+                voters = locate(pbwt, end[segment], rank[segment] + offset)
                 _count(window, tally, who, rows, segment, voters)
             return _shares(window, *tally)
 

@@ -1,151 +1,131 @@
 """Set-maximal matches, and minimal positional substring covers (Sanaullah et al. 2023)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Int, Int32
 
-from hapjax.core import checks, resources, tiles
+from hapjax.core import checks, schedules, tiles, validity
 from hapjax.core.alleles import MISSING
 from hapjax.core.errors import InputError
-from hapjax.mpsc import scans
-from hapjax.mpsc.scans import Found
-from hapjax.panel.pbwt import BACKWARDS, FORWARDS, LANES, PBWT, extract, insertions
+from hapjax.mpsc import greedy, longest, nearest, sliding, walk
+from hapjax.mpsc.found import Found
+from hapjax.mpsc.segments import Segments, with_templates
+from hapjax.mpsc.stretches import MAX_EXCLUDED, Matcher, Threaded
+from hapjax.panel.pbwt import BACKWARDS, FORWARDS, LANES, PBWT
 
 KINDS = ("length_maximal", "set_maximal", "leftmost", "rightmost")
-_LOCATE_LANES = 4096
+_GPU_BYTES_A_SITE = 16
+_GREEDY_WAYS = {"rightmost": FORWARDS, "leftmost": BACKWARDS}
 
 
-class Segments(NamedTuple):
-    """Half-open stretches of sites that a query shares with the panel, from left to right.
+class _Threading(NamedTuple):
+    """Checked arguments. A query whose traced arguments are out of range is all gaps."""
 
-    Attributes:
-        start: (..., capacity), padded with -1, as are the next four.
-        end: One past the last site.
-        template: One haplotype that carries the segment.
-        support: How many haplotypes carry it, excluded ones too.
-        rank: Where those haplotypes begin in the PBWT's order at `end`.
-        size: (...), the number of segments.
-        overflow: (...), true if the capacity was too small; then the rest is not valid.
-    """
-
-    start: Array
-    end: Array
-    template: Array
-    support: Array
-    rank: Array
-    size: Array
-    overflow: Array
+    matcher: Matcher
+    queries: Threaded
+    is_valid: Bool[Array, "*batch"]
 
     @property
-    def length(self) -> Array:
-        """(...): the segments' lengths, summed."""
-        return (self.end - self.start).sum(-1)
+    def is_traced(self) -> bool:
+        return tiles.is_traced(self)
 
-    def gaps(self, n_sites: int) -> Array:
-        """(..., sites): true where no segment covers a site."""
+    def run(self, kernel: tiles.Kernel, capacity: int, so_far: Found | None = None) -> Found:
+        """A scan, a tile of queries at a time. It is also given what was found `so_far`, if any."""
+        n_sites, shape = self.matcher.pbwt.n_sites, self.is_valid.shape
+        needed = 16 * capacity + (4 + 4 * self.queries.exclude.shape[-1]) * n_sites
+        needed += _GPU_BYTES_A_SITE * n_sites if schedules.on_gpu() else 48 * capacity
+        # This keeps a tile's cells within an int32 index.
+        needed = max(needed, n_sites * tiles.memory() >> 31)
+        batch = self.queries if so_far is None else (self.queries, so_far)
+        return tiles.map_tiles(kernel, self.matcher, batch, shape, needed, lanes=LANES)
 
-        def one(start: Array, end: Array) -> Array:
-            # The padding adds and subtracts one in the same spare place.
-            change = jnp.zeros(n_sites + 1, jnp.int32).at[start].add(1).at[end].add(-1)
-            return jnp.cumsum(change)[:-1] == 0
 
-        return jnp.vectorize(one, signature="(k),(k)->(l)")(self.start, self.end)
+def _scalar(name: str, value: Int[ArrayLike, ""], least: int, most: int) -> Int32[Array, ""]:
+    """An integer that may be traced. A traced one below `least` stays so; none is above `most`."""
+    if not isinstance(value, Array | np.ndarray):
+        return np.int32(min(checks.count(name, value, least), most))
+    number = checks.array(name, value)
+    if number.ndim or number.dtype.kind not in "iu":
+        raise InputError(f"{name} must be one integer, not {number.dtype} of shape {number.shape}")
+    if checks.concrete(number):
+        return _scalar(name, int(number), least, most)
+    return jnp.clip(number.astype(int), least - 1, most).astype(jnp.int32)
 
 
-def _checked(pbwt: PBWT, queries: Any, min_support: int, exclude: Any) -> tuple[Any, Any]:
+def _checked(
+    pbwt: PBWT,
+    queries: Int[ArrayLike, "*batch sites"],
+    min_support: Int[ArrayLike, ""] = 1,
+    exclude: Int[ArrayLike, "..."] | None = None,
+) -> _Threading:
     checks.instance("pbwt", pbwt, PBWT)
-    queries = checks.alleles("queries", queries, pbwt.n_alleles)
-    exclude = checks.exclusions(exclude, queries.shape[:-1], pbwt.n_haplotypes)
-    if exclude.shape[-1] > scans.MAX_EXCLUDED:
-        raise InputError(f"exclude can hold at most {scans.MAX_EXCLUDED} haplotypes a query")
-    if checks.concrete(min_support):
-        min_support = min(checks.count("min_support", min_support), pbwt.n_haplotypes + 1)
-    support = checks.array("min_support", min_support).astype(np.int32)
-    return (pbwt, support), (queries, exclude)
+    alleles = checks.alleles("queries", queries, pbwt.n_alleles)
+    excluded = checks.exclusions(exclude, alleles.shape[:-1], pbwt.n_haplotypes)
+    if excluded.shape[-1] > MAX_EXCLUDED:
+        raise InputError(f"exclude can hold at most {MAX_EXCLUDED} haplotypes a query")
+    support = _scalar("min_support", min_support, 1, pbwt.n_haplotypes + 1)
+    if not tiles.is_traced(pbwt, alleles, excluded, support):
+        is_valid = np.ones(alleles.shape[:-1], bool)
+        return _Threading(Matcher(pbwt, support), Threaded(alleles, excluded), is_valid)
+    is_valid = validity.alleles(jnp.asarray(alleles), jnp.asarray(pbwt.n_alleles))
+    is_valid &= validity.exclusions(excluded, pbwt.n_haplotypes) & (support >= 1)
+    safe = schedules.select(is_valid[..., None], (alleles, excluded), (MISSING, 0))
+    return _Threading(Matcher(pbwt, support), Threaded(*safe), is_valid)
 
 
-def _scan(kind: str, shared: Any, batch: Any, capacity: int | None) -> Found:
-    """Run the scan for a kind of cover, or for "matches". Eagerly, the capacity is made to fit."""
-    n_sites, shape = shared[0].n_sites, batch[0].shape[:-1]
-    traced = tiles.is_traced(shared, batch)
-    fits = capacity is None and not traced
-    if capacity is None:
-        capacity = n_sites if traced else min(n_sites, tiles.bucket(64 + n_sites // 32))
-    ways = {"rightmost": FORWARDS, "leftmost": BACKWARDS}
+def _scan(kind: str, threading: _Threading, capacity: int) -> Found:
+    """The segments of a greedy cover; for any other `kind`, the set-maximal matches."""
+    if kind in _GREEDY_WAYS:
+        return threading.run(tiles.kernel(greedy.cover, _GREEDY_WAYS[kind], capacity), capacity)
+    if schedules.on_gpu():
+        return threading.run(tiles.kernel(sliding.set_maximal, capacity), capacity)
+    found = threading.run(tiles.kernel(walk.set_maximal, capacity), capacity)
+    if threading.is_traced or (found.size == walk.UNFINISHED).any():
+        found = threading.run(tiles.kernel(sliding.finish), capacity, found)
+    return found
 
-    def run(capacity: int) -> Found:
-        # The second term keeps a tile's cells within an int32 index.
-        needed = max(
-            64 * capacity + (8 + 4 * batch[1].shape[-1]) * n_sites,
-            n_sites * tiles.memory() >> 31,
-        )
-        scan = (scans.greedy, ways[kind]) if kind in ways else (scans.set_maximal,)
-        kernel = tiles.kernel(*scan, capacity)
-        return tiles.map_tiles(kernel, shared, batch, shape, needed, lanes=LANES)
 
-    found = run(checks.count("capacity", capacity))
-    if fits and (most := tiles.bucket(int(np.max(found.size, initial=1)))) != capacity:
-        found = run(most) if found.size.max(initial=0) > capacity else _cut(found, most)
+def _largest(found: Found) -> int:
+    return int(found.size.max(initial=1))
+
+
+def _scan_to_fit(kind: str, threading: _Threading) -> Found:
+    """An eager scan, in a buffer that holds all it finds and has one of few sizes."""
+    n_sites = threading.matcher.pbwt.n_sites
+    found = _scan(kind, threading, min(n_sites, tiles.bucket(64 + n_sites // 32)))
+    most = _largest(found)
+    if most > found.capacity:
+        return _scan(kind, threading, tiles.bucket(most))
+    return found.cut(tiles.bucket(most))
+
+
+def _thread(kind: str, threading: _Threading, capacity: int | None) -> Segments:
+    """A kind of cover, or all the "matches"."""
+    pbwt, shape = threading.matcher.pbwt, threading.is_valid.shape
+    fits = capacity is None and not threading.is_traced
+    if fits:
+        found = _scan_to_fit(kind, threading)
+    else:
+        capacity = pbwt.n_sites if capacity is None else checks.count("capacity", capacity)
+        found = _scan(kind, threading, capacity)
     if kind in ("length_maximal", "set_maximal"):
-        kernel = tiles.kernel(scans.fewest, kind == "length_maximal")
-        found = tiles.map_tiles(kernel, None, found, shape, 64 * capacity, lanes=LANES)
-    return _cut(found, int(np.max(found.size, initial=1))) if fits else found
-
-
-def _cut(found: Found, capacity: int) -> Found:
-    return Found(found.rows[..., :capacity, :], found.size)
-
-
-def _locate(pbwt: PBWT, places: tuple[Array, Array]) -> Array:
-    return pbwt.locate(*places)
-
-
-def locate(pbwt: PBWT, site: Any, position: Any) -> Any:
-    """The haplotypes at positions of the forward order before each site."""
-    places = site.astype(np.int32), position.astype(np.int32)
-    kernel = tiles.kernel(_locate)
-    return tiles.map_tiles(kernel, pbwt, places, site.shape, 64, lanes=_LOCATE_LANES)
-
-
-def _haplotypes_at(pbwt: PBWT, end: Any, rank: Any, support: Any, count: int) -> Any:
-    """(..., count): the first carriers of each segment, padded with -1."""
-    xp: Any = jnp if tiles.is_traced(pbwt, end) else np
-    end, rank, support = (xp.asarray(x)[..., None] for x in (end, rank, support))
-    offset = xp.arange(count, dtype=np.int32).reshape((1,) * (end.ndim - 1) + (-1,))
-    real, site, position = xp.broadcast_arrays(offset < support, end, rank + offset)
-    if xp is jnp:
-        return jnp.where(
-            real, locate(pbwt, jnp.where(real, site, 0), jnp.where(real, position, 0)), -1
-        )
-    result = np.full(real.shape, -1, np.int32)
-    result[real] = locate(pbwt, site[real], position[real])
-    return result
-
-
-def _segments(pbwt: PBWT, found: Found, exclude: Any) -> Segments:
-    xp: Any = jnp if tiles.is_traced(found) else np
-    capacity, n_excluded = found.rows.shape[-2], exclude.shape[-1]
-    slots = xp.arange(capacity, dtype=np.int32).reshape((1,) * found.size.ndim + (-1,))
-    size = xp.minimum(found.size, capacity)
-    start, end, rank, support = (
-        xp.where(slots < size[..., None], found.rows[..., i], -1) for i in range(4)
-    )
-    first = _haplotypes_at(pbwt, end, rank, support, n_excluded + 1)
-    usable = (first[..., None] != exclude[..., None, None, :]).all(-1)
-    template = xp.take_along_axis(first, usable.argmax(-1)[..., None], -1)[..., 0]
-    segments = Segments(start, end, template, support, rank, size, found.size > capacity)
-    return tiles.on_device(segments)
+        kernel = tiles.kernel(longest.cover, kind == "length_maximal")
+        found = tiles.map_tiles(kernel, None, found, shape, 96 * found.capacity, lanes=LANES)
+    if fits:
+        found = found.cut(_largest(found))
+    return with_templates(pbwt, found, threading.queries.exclude, threading.is_valid)
 
 
 def set_maximal_matches(
     pbwt: PBWT,
-    queries: Any,
+    queries: Int[ArrayLike, "*batch sites"],
     *,
-    min_support: int = 1,
-    exclude: Any = None,
+    min_support: Int[ArrayLike, ""] = 1,
+    exclude: Int[ArrayLike, "..."] | None = None,
     capacity: int | None = None,
 ) -> Segments:
     """Every match of a query to the panel that no longer match contains.
@@ -161,17 +141,16 @@ def set_maximal_matches(
             panel's own haplotypes, give `pbwt.haplotypes(index)` with `exclude=index`.
         capacity: Room for segments. An eager call finds it; under `jit` it defaults to the sites.
     """
-    shared, batch = _checked(pbwt, queries, min_support, exclude)
-    return _segments(pbwt, _scan("matches", shared, batch, capacity), batch[1])
+    return _thread("matches", _checked(pbwt, queries, min_support, exclude), capacity)
 
 
 def cover(
     pbwt: PBWT,
-    queries: Any,
+    queries: Int[ArrayLike, "*batch sites"],
     kind: str = "length_maximal",
-    min_support: int = 1,
+    min_support: Int[ArrayLike, ""] = 1,
     *,
-    exclude: Any = None,
+    exclude: Int[ArrayLike, "..."] | None = None,
     capacity: int | None = None,
 ) -> Segments:
     """The fewest matches that cover each query, gaps apart. See `set_maximal_matches`.
@@ -189,21 +168,20 @@ def cover(
         ([0, 1], [2, 3], [0, 1])
     """
     checks.choice("kind", kind, KINDS)
-    shared, batch = _checked(pbwt, queries, min_support, exclude)
-    return _segments(pbwt, _scan(kind, shared, batch, capacity), batch[1])
+    return _thread(kind, _checked(pbwt, queries, min_support, exclude), capacity)
 
 
 def required_regions(
     pbwt: PBWT,
-    queries: Any,
+    queries: Int[ArrayLike, "*batch sites"],
     *,
-    min_support: int = 1,
-    exclude: Any = None,
+    min_support: Int[ArrayLike, ""] = 1,
+    exclude: Int[ArrayLike, "..."] | None = None,
     capacity: int | None = None,
-) -> tuple[Array, Array]:
-    """(..., capacity) starts and ends: the sites that segment i holds in every minimal cover.
+) -> tuple[Int32[Array, "... capacity"], Int32[Array, "... capacity"]]:
+    """Starts and ends of the sites that segment i holds in every minimal cover (Lemma 1).
 
-    Both are padded with -1, and wholly -1 for a query that overflows a given capacity.
+    Both are padded with -1, and wholly -1 for a query whose covers have `overflow` set.
     """
     left, right = (
         cover(pbwt, queries, kind, min_support, exclude=exclude, capacity=capacity)
@@ -213,57 +191,30 @@ def required_regions(
     return jnp.where(cut, -1, right.start), jnp.where(cut, -1, left.end)
 
 
-def carriers(pbwt: PBWT, segments: Segments, *, capacity: int | None = None) -> Array:
-    """(..., segments, capacity): the haplotypes that carry each segment, padded with -1.
-
-    The default capacity is the greatest `segments.support`; a smaller one gives that many of them.
-    """
-    checks.instance("pbwt", pbwt, PBWT)
-    checks.instance("segments", segments, Segments)
-    if capacity is None:
-        known = checks.concrete(segments.support)
-        capacity = (
-            int(np.max(np.asarray(segments.support), initial=1)) if known else pbwt.n_haplotypes
-        )
-    resources.require(16 * segments.end.size * checks.count("capacity", capacity), "the carriers")
-    found = _haplotypes_at(pbwt, segments.end, segments.rank, segments.support, capacity)
-    return tiles.on_device(found)
-
-
-def _nearest(count: int, shared: tuple[PBWT, Array], queries: Array) -> tuple[Array, Array]:
-    pbwt, sample = shared
-    n, n_sites = pbwt.n_haplotypes, pbwt.n_sites
-    major = jnp.diff(pbwt.ranks.offsets).argmax(1).astype(jnp.int8)
-    queries = jnp.where(queries == MISSING, major[None], queries)
-    position = insertions(pbwt.ranks, queries, pbwt.spacing)[sample][:, None]
-    prefix, divergence = pbwt.prefix[sample], pbwt.divergence[sample]
-    sites, steps = (jnp.arange(size, dtype=jnp.int32)[None] for size in (n_sites, count))
-    sides = []
-    for places, link in ((position - 1 - steps, 1), (position + steps, 0)):
-        templates = prefix[jnp.clip(places, 0, n - 1)]
-        differs = (extract(pbwt, templates[:, 0]) != queries) & (sites < sample * pbwt.spacing)
-        since = divergence[jnp.clip(places + link, 0, n - 1)]
-        since = lax.cummax(since.at[:, 0].set(jnp.where(differs, sites + 1, 0).max(1)), 1)
-        sides.append((jnp.where((places >= 0) & (places < n), since, n_sites + 1), templates))
-    since, templates = lax.sort(jax.tree.map(lambda *x: jnp.hstack(x), *sides), num_keys=1)
-    return templates[:, :count], since[:, :count]
-
-
-def best_templates(pbwt: PBWT, queries: Any, site: Any, count: int = 8) -> tuple[Array, Array]:
+def best_templates(
+    pbwt: PBWT, queries: Int[ArrayLike, "*batch sites"], site: Int[ArrayLike, ""], count: int = 8
+) -> tuple[Int32[Array, "... count"], Int32[Array, "... count"]]:
     """The `count` haplotypes whose matches to each query reach furthest back from near `site`.
 
     Matches are taken up to the first multiple of `pbwt.spacing` past `site`, or to the last site.
     Here a missing allele counts as the major one.
 
     Returns:
-        (..., count) haplotypes, best first, and the site at which each one's match starts.
+        (..., count) haplotypes, best first, and the site at which each one's match starts. Both
+        are -1 if a traced allele or `site` is out of range.
     """
-    _, (queries, _) = _checked(pbwt, queries, 1, None)
+    threading = _checked(pbwt, queries)
     if checks.count("count", count) > pbwt.n_haplotypes:
         raise InputError(f"count must be at most the panel's {pbwt.n_haplotypes} haplotypes")
-    if checks.concrete(site) and checks.count("site", site, 0) >= pbwt.n_sites:
+    site = _scalar("site", site, 0, pbwt.n_sites)
+    exists = (site >= 0) & (site < pbwt.n_sites)
+    if checks.concrete(site) and not exists:
         raise InputError(f"site must be below {pbwt.n_sites}")
-    shared = pbwt, (checks.array("site", site) // pbwt.spacing + 1).astype(np.int32)
-    kernel, needed = tiles.kernel(_nearest, count), 16 * pbwt.n_sites
-    found = tiles.map_tiles(kernel, shared, queries, queries.shape[:-1], needed, lanes=LANES)
+    where = pbwt, (site // pbwt.spacing + 1).astype(np.int32)
+    kernel, shape = tiles.kernel(nearest.neighbours, count), threading.is_valid.shape
+    found = tiles.map_tiles(
+        kernel, where, threading.queries.alleles, shape, 16 * pbwt.n_sites, lanes=LANES
+    )
+    if tiles.is_traced(found):
+        found = schedules.select((threading.is_valid & exists)[..., None], found, (-1, -1))
     return tiles.on_device(found)

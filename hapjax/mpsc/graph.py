@@ -7,11 +7,12 @@ import random
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from hapjax.core import checks
 from hapjax.core.errors import InputError
-from hapjax.mpsc.covers import Segments
+from hapjax.mpsc.segments import Segments
 
 Span = tuple[int, int]
 _KINDS = ("set_maximal", "length_maximal")
@@ -73,6 +74,8 @@ class Graph:
 
     def __init__(self, matches: Segments | Sequence[Span]) -> None:
         """From one query's `set_maximal_matches`, or from their (start, end) pairs."""
+        if not checks.concrete(*jax.tree.leaves(matches)):
+            raise InputError("a Graph is built on the host, so its matches cannot be traced")
         if isinstance(matches, Segments):
             if np.ndim(matches.size) or matches.overflow:
                 raise InputError("matches must be those of one query, and must not have overflowed")

@@ -5,9 +5,11 @@ own numbers move only once a leaf.
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Int, UInt32
+from numpy.typing import DTypeLike
 
 from hapjax.core import resources
 from hapjax.core.errors import InputError
@@ -26,12 +28,12 @@ class Orders(NamedTuple):
         divergence: Like `prefix`: the site from which a haplotype equals the one before it.
     """
 
-    bits: np.ndarray
-    prefix: np.ndarray
-    divergence: np.ndarray
+    bits: UInt32[np.ndarray, "2 rows words"]
+    prefix: Int[np.ndarray, "samples haplotypes"]
+    divergence: Int[np.ndarray, "samples haplotypes"]
 
 
-def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """Zeros that JAX can take over without a copy."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     buffer = np.zeros(size + 64, np.uint8)

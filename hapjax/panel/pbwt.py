@@ -1,12 +1,15 @@
 """The positional Burrows-Wheeler transform of a panel, in both directions."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Int, Int8, Int32, PyTree, Shaped, UInt32
 
 from hapjax.core import checks, schedules, tiles
 from hapjax.core.alleles import MISSING
@@ -17,15 +20,40 @@ from hapjax.panel.ordering import SPACING
 
 FORWARDS, BACKWARDS = 0, 1
 LANES = 2048
-_IN_BOUNDS = "promise_in_bounds"
+_SITES_UNROLLED = 8
+
+Tree = TypeVar("Tree")
+Way = Int[Array, "..."] | int
+"""`FORWARDS` or `BACKWARDS`, for all lanes or for each."""
+Lanes = Int[Array, "..."]
+"""A value for each lane. The arguments of one call broadcast against each other."""
 
 
-def take(table: Any, index: Array) -> Array:
+def scan_sites(
+    step: Callable[[Tree, PyTree], tuple[Tree, PyTree]],
+    state: Tree,
+    columns: PyTree,
+    reverse: bool = False,
+) -> tuple[Tree, PyTree]:
+    """`lax.scan` of a short step. A GPU unrolls it, as each turn of a loop costs launches.
+
+    A CPU never does, whatever the schedule: it would compute a chain of gathers again at each link.
+    """
+
+    def rolled(unroll: int = 1) -> tuple[Tree, PyTree]:
+        return lax.scan(step, state, columns, reverse=reverse, unroll=unroll)
+
+    if not schedules.on_gpu():
+        return rolled()
+    return lax.platform_dependent(cpu=rolled, default=lambda: rolled(_SITES_UNROLLED))
+
+
+def take(table: Shaped[Array, "..."], index: Lanes) -> Shaped[Array, "..."]:
     """`table[index]`, with none of the checks that would cost as much as the lookup."""
-    return table.at[index].get(mode=_IN_BOUNDS, wrap_negative_indices=False)
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def stored(site: Array, values: Any) -> Any:
+def stored(site: Int[Array, ""], values: Tree) -> Tree:
     """`values`, computed once and kept, by way of a loop that never runs.
 
     XLA on a CPU would otherwise compute them again inside each gather, an element at a time.
@@ -44,12 +72,17 @@ class Ranks(NamedTuple):
         offsets: (sites, most alleles + 1): how many haplotypes have a lower allele.
     """
 
-    table: Any
-    first_row: Any
-    offsets: Any
+    table: UInt32[Array, "ways rows words 2"]
+    first_row: Int32[Array, " site_edges"]
+    offsets: Int32[Array, "sites allele_edges"]
 
     @classmethod
-    def from_bits(cls, bits: np.ndarray, n_alleles: np.ndarray, n_haplotypes: int) -> "Ranks":
+    def from_bits(
+        cls,
+        bits: UInt32[np.ndarray, "ways rows words"],
+        n_alleles: Int[np.ndarray, " sites"],
+        n_haplotypes: int,
+    ) -> "Ranks":
         table = ordering.aligned((*bits.shape, 2), np.uint32)
         table[..., 0] = bits
         step = 1 + (1 << 20) // bits.shape[2]
@@ -67,24 +100,26 @@ class Ranks(NamedTuple):
     def is_biallelic(self) -> bool:
         return self.offsets.shape[1] == 3
 
-    def _cell(self, way: Any, row: Array, position: Array) -> tuple[Array, Array]:
+    def _cell(self, way: Way, row: Lanes, position: Lanes) -> tuple[Lanes, Lanes]:
         """The number of set bits before a position, and the bit there."""
         _, n_rows, n_words, _ = self.table.shape
         index = 2 * ((way * n_rows + row) * n_words + (position >> 5))
-        # With the pair in the leading axis, what follows reads whole vectors.
-        pairs = lax.GatherDimensionNumbers((0,), (), (0,))
-        word, count = lax.gather(self.table.ravel(), index[..., None], pairs, (2,), mode=_IN_BOUNDS)
+        word, count = (take(self.table.ravel(), index + half) for half in (0, 1))
         bit = (position & 31).astype(jnp.uint32)
         before = count + lax.population_count(word & ((jnp.uint32(1) << bit) - 1))
         return before.astype(jnp.int32), ((word >> bit) & 1).astype(jnp.int32)
 
-    def _at_least(self, way: Any, site: Array, allele: Array, position: Array) -> Array:
+    def _at_least(self, way: Way, site: Lanes, allele: Lanes, position: Lanes) -> Lanes:
+        """How many haplotypes before a position have this allele or a higher one."""
         row = self.first_row[site] + allele - 1
         count = self._cell(way, jnp.clip(row, 0, self.table.shape[1] - 1), position)[0]
         return jnp.where(allele <= 0, position, jnp.where(row < self.first_row[site + 1], count, 0))
 
-    def move(self, way: Any, site: Array, allele: Array, position: Array) -> tuple[Array, Array]:
-        """Where a position goes if it has `allele` at `site`, and the lower alleles before it."""
+    def move(self, way: Way, site: Lanes, allele: Lanes, position: Lanes) -> tuple[Lanes, Lanes]:
+        """Where a position goes if it has `allele` at `site`, and the lower alleles before it.
+
+        The first is the extension function w of Durbin (2014), for any number of alleles.
+        """
         if self.is_biallelic:
             ones = self._cell(way, site, position)[0]
             zeros, base = position - ones, take(self.offsets.ravel(), 3 * site + 1)
@@ -92,11 +127,31 @@ class Ranks(NamedTuple):
         at_least, above = (self._at_least(way, site, allele + i, position) for i in (0, 1))
         return self.offsets[site, jnp.maximum(allele, 0)] + at_least - above, position - at_least
 
-    def follow(self, way: int, site: Array, position: Array) -> tuple[Array, Array]:
+    def narrow(
+        self, way: Way, site: Lanes, allele: Lanes, low: Lanes, high: Lanes
+    ) -> tuple[Lanes, Lanes, Lanes]:
+        """Where an interval's carriers of `allele` go, and how many in it have a lower allele."""
+        (new_low, below_low), (new_high, below_high) = (
+            self.move(way, site, allele, edge) for edge in (low, high)
+        )
+        if not self.is_biallelic:
+            return new_low, new_high, below_high - below_low
+        new_low, new_high = stored(low.ravel()[0], (new_low, new_high))
+        return new_low, new_high, jnp.where(allele > 0, (high - low) - (new_high - new_low), 0)
+
+    def carriers(self, site: Int[Array, ""], allele: Lanes) -> tuple[Lanes, Lanes]:
+        """The interval of all the haplotypes with `allele`, in the order just past `site`."""
+        edges = self.offsets[site]
+        if self.is_biallelic:
+            return jnp.where(allele > 0, edges[1], 0), jnp.where(allele > 0, edges[2], edges[1])
+        return edges[jnp.maximum(allele, 0)], edges[jnp.maximum(allele, 0) + 1]
+
+    def follow(self, way: Way, site: Lanes, position: Lanes) -> tuple[Lanes, Lanes]:
         """The allele of the haplotype at a position, and its next position."""
         if self.is_biallelic:
             ones, allele = self._cell(way, site, position)
-            return allele, jnp.where(allele > 0, self.offsets[site, 1] + ones, position - ones)
+            n_zeros = take(self.offsets.ravel(), 3 * site + 1)
+            return allele, jnp.where(allele > 0, n_zeros + ones, position - ones)
         first, stop = self.first_row[site], self.first_row[site + 1]
 
         def count(extra: Array, allele: Array) -> Array:
@@ -125,9 +180,9 @@ class PBWT:
     """
 
     ranks: Ranks
-    prefix: Array
-    divergence: Array
-    n_alleles: Any
+    prefix: Int32[Array, "samples haplotypes"]
+    divergence: Int32[Array, "samples haplotypes"]
+    n_alleles: Int[np.ndarray, " sites"]
     spacing: int = SPACING
 
     @classmethod
@@ -135,13 +190,17 @@ class PBWT:
         """A smaller `spacing` takes more memory, and names a match's carriers sooner."""
         checks.instance("panel", panel, Panel)
         checks.count("spacing", spacing)
+        if not checks.concrete(*jax.tree.leaves(panel)):
+            raise InputError("a PBWT is built on the host, so its panel cannot be traced")
         n_alleles = np.asarray(panel.n_alleles)
         return cls.from_orders(
             ordering.build(panel.host_blocks, n_alleles, spacing), n_alleles, spacing
         )
 
     @classmethod
-    def from_orders(cls, orders: ordering.Orders, n_alleles: np.ndarray, spacing: int) -> "PBWT":
+    def from_orders(
+        cls, orders: ordering.Orders, n_alleles: Int[np.ndarray, " sites"], spacing: int
+    ) -> "PBWT":
         ranks = Ranks.from_bits(orders.bits, n_alleles, orders.prefix.shape[1])
         with jax.ensure_compile_time_eval():
             ranks, prefix, divergence = jax.device_put((ranks, *orders[1:]))
@@ -158,21 +217,26 @@ class PBWT:
     def __repr__(self) -> str:
         return f"PBWT({self.n_sites} sites, {self.n_haplotypes} haplotypes)"
 
-    def haplotypes(self, index: Any) -> Array:
-        """(..., sites): the alleles of the panel's haplotypes with these numbers."""
-        index = checks.array("index", index)
-        if index.dtype.kind not in "iu" or (
-            checks.concrete(index) and ((index < 0) | (index >= self.n_haplotypes)).any()
-        ):
+    def haplotypes(self, index: Int[ArrayLike, "*batch"]) -> Int8[Array, "... sites"]:
+        """The alleles of the panel's haplotypes with these numbers.
+
+        A traced number that names no haplotype gives missing alleles.
+        """
+        numbers = checks.array("index", index)
+        exists = (numbers >= 0) & (numbers.astype(int) < self.n_haplotypes)
+        is_integer = numbers.dtype.kind in "iu" or not numbers.size
+        if not is_integer or (checks.concrete(numbers) and not exists.all()):
             raise InputError(f"index must name haplotypes 0 to {self.n_haplotypes - 1}")
-        kernel, needed = tiles.kernel(extract), 8 * self.n_sites
-        batch = index.astype(np.int32)
+        kernel, batch = tiles.kernel(_existing), (numbers.astype(np.int32), exists)
         return tiles.on_device(
-            tiles.map_tiles(kernel, self, batch, index.shape, needed, lanes=LANES)
+            tiles.map_tiles(kernel, self, batch, numbers.shape, 8 * self.n_sites, lanes=LANES)
         )
 
-    def locate(self, site: Array, position: Array) -> Array:
-        """The haplotype at a position of the forward order before `site`."""
+    def locate(self, site: Lanes, position: Lanes) -> Lanes:
+        """The haplotype at a position of the forward order before `site`.
+
+        It is followed to the next sample, where the prefix array names it.
+        """
         sample = -(-site // self.spacing)
         stop = jnp.minimum(sample * self.spacing, self.n_sites)
 
@@ -181,46 +245,25 @@ class PBWT:
             moved = self.ranks.follow(FORWARDS, jnp.minimum(here, self.n_sites - 1), position)[1]
             return jnp.where(here < stop, moved, position)
 
-        steps = jnp.int32(min(self.spacing - 1, self.n_sites))
-        return self.prefix[sample, lax.fori_loop(jnp.int32(0), steps, step, position)]
+        most = min(self.spacing - 1, self.n_sites)
+        return self.prefix[sample, schedules.repeat((stop - site).max(), most, step, position)]
 
 
 jax.tree_util.register_dataclass(PBWT, ["ranks", "prefix", "divergence", "n_alleles"], ["spacing"])
 
 
-def extract(pbwt: PBWT, index: Array) -> Array:
-    """(n, sites) alleles of n haplotypes."""
+def extract(pbwt: PBWT, index: Int32[Array, " chosen"]) -> Int8[Array, "chosen sites"]:
+    """The alleles of some haplotypes. The order before the first site is their own."""
 
     def step(position: Array, site: Array) -> tuple[Array, Array]:
         allele, position = pbwt.ranks.follow(FORWARDS, site, position)
         return position, allele.astype(jnp.int8)
 
-    return lax.scan(step, index, jnp.arange(pbwt.n_sites, dtype=jnp.int32))[1].T
+    return scan_sites(step, index, jnp.arange(pbwt.n_sites, dtype=jnp.int32))[1].T
 
 
-def insertions(ranks: Ranks, queries: Array, spacing: int) -> Array:
-    """(samples, n): where each of (n, sites) queries sorts forwards, at each sampled site.
-
-    A missing allele is taken from the haplotype next to the query.
-    """
-    n, n_sites = queries.shape
-    groups = -(-n_sites // spacing)
-    sites = jnp.arange(groups * spacing, dtype=jnp.int32).reshape(groups, spacing)
-    columns = queries.T
-
-    def step(position: Array, site: Array) -> tuple[Array, None]:
-        here = jnp.minimum(site, n_sites - 1)
-        allele = columns[here].astype(jnp.int32)
-        beside = ranks.follow(FORWARDS, here, jnp.minimum(position, ranks.offsets[0, -1] - 1))[0]
-        moved = ranks.move(FORWARDS, here, jnp.where(allele == MISSING, beside, allele), position)[
-            0
-        ]
-        return jnp.where(site < n_sites, moved, position), None
-
-    def group(position: Array, sites: Array) -> tuple[Array, Array]:
-        position = lax.scan(step, position, sites)[0]
-        return position, position
-
-    start = jnp.zeros((1, n), jnp.int32)
-    found = lax.scan(group, start[0], sites)[1]
-    return jnp.concatenate([start, found])
+def _existing(
+    pbwt: PBWT, batch: tuple[Int32[Array, " chosen"], Bool[Array, " chosen"]]
+) -> Int8[Array, "chosen sites"]:
+    index, exists = batch
+    return jnp.where(exists[:, None], extract(pbwt, jnp.where(exists, index, 0)), MISSING)

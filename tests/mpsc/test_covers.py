@@ -9,7 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hapjax as hj
+from hapjax.mpsc import walk
 from hapjax.mpsc.covers import KINDS
+from hapjax.mpsc.stretches import Matcher, Threaded
 from tests.cases import related
 from tests.reference import mpsc as twin
 
@@ -24,9 +26,9 @@ def length(cover):
 
 
 @pytest.mark.parametrize(("n_alleles", "n_excluded"), [(2, 0), (3, 2)])
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(seed=st.integers(0, 2**32 - 1), support=st.integers(1, 3))
-def test_against_enumeration(n_alleles, n_excluded, seed, support):
+def test_against_enumeration(schedule, n_alleles, n_excluded, seed, support):
     rng = np.random.default_rng(seed)
     weights = np.array([6, 3, 1][:n_alleles]) / sum([6, 3, 1][:n_alleles])
     alleles, queries = (
@@ -71,6 +73,49 @@ def test_against_enumeration(n_alleles, n_excluded, seed, support):
             assert graph.count(kind) == len(expected)
             for span in possible:
                 assert graph.count(kind, using=span) == sum(span in cover for cover in expected)
+
+
+def test_both_schedules_over_many_samples():
+    alleles, queries = related(4, 150, 70, 8, n_alleles=3, missing=0.01)
+    queries[0] = alleles[:, 5]
+    queries[1] = np.random.default_rng(0).integers(2, size=150)
+    pbwt = hj.PBWT.from_panel(hj.Panel.from_array(alleles, n_alleles=3))
+    exclude, found = np.arange(8), {}
+    for schedule in ("cpu", "gpu"):
+        with hj.limits(schedule=schedule):
+            options = {"exclude": exclude, "min_support": 2, "capacity": 150}
+            found[schedule] = [
+                hj.mpsc.set_maximal_matches(pbwt, queries, **options),
+                hj.mpsc.cover(pbwt, queries, "length_maximal", **options),
+                hj.mpsc.cover(pbwt, queries, "leftmost", **options),
+                hj.mpsc.best_templates(pbwt, queries, 100),
+            ]
+    chex.assert_trees_all_equal(found["cpu"], found["gpu"])
+    matches, longest, leftmost, _ = found["gpu"]
+    for i, query in enumerate(queries):
+        expected = twin.longest_matches(np.delete(alleles, i, axis=1), query, 2)
+        assert spans(matches, i) == expected
+        graph = hj.mpsc.Graph(expected)
+        assert length(spans(longest, i)) == length(next(graph.covers("length_maximal")))
+        assert longest.size[i] == leftmost.size[i] == len(graph)
+
+
+def test_matches_that_overlap_too_much_to_walk():
+    """Haplotype j matches a query of zeros on 120 sites from j. The others match themselves."""
+    site, haplotype = np.ogrid[:300, :181]
+    alleles = ((site < haplotype) | (site >= haplotype + 120)).astype(np.int8)
+    pbwt = hj.PBWT.from_panel(hj.Panel.from_array(alleles))
+    queries = np.resize(alleles.T[[0, 180]], (1024, 300))
+    queries[5::50] = 0
+    is_hard = ~queries.any(axis=1)
+    walked = jax.jit(walk.set_maximal, static_argnums=0)(
+        181, Matcher(pbwt, np.int32(1)), Threaded(queries, np.zeros((1024, 0), np.int32))
+    )
+    np.testing.assert_array_equal(walked.size, np.where(is_hard, walk.UNFINISHED, 1))
+    matches = hj.mpsc.set_maximal_matches(pbwt, queries, capacity=181)
+    np.testing.assert_array_equal(matches.size, np.where(is_hard, 181, 1))
+    assert spans(matches, 1005) == [(j, j + 120) for j in range(181)]
+    assert matches.template[1005].tolist() == list(range(181))
 
 
 def test_counts_do_not_wrap_and_samples_are_uniform():
@@ -149,6 +194,54 @@ def test_jit_and_vmap():
 
     mapped = jax.jit(jax.vmap(everything, (None, 0, 0)))(pbwt, queries, np.arange(3))
     chex.assert_trees_all_equal(mapped, everything(pbwt, queries, np.arange(3)))
+
+
+def test_traced_values_out_of_range_are_flagged():
+    pbwt = hj.PBWT.from_panel(hj.Panel.from_array([[0, 1, 1, 0], [1, 0, 1, 0], [1, 1, 0, 0]]))
+    queries = np.array([[0, 1, 1], [0, 7, 1], [0, -2, 1], [0, 1, 1], [0, 1, 1]])
+    exclude = np.array([[1, 2], [1, 2], [1, 2], [1, 1], [1, 4]])
+
+    @jax.jit
+    def everything(queries, exclude, min_support, site):
+        options = {"min_support": min_support, "exclude": exclude}
+        found = hj.mpsc.cover(pbwt, queries, "rightmost", **options)
+        return (
+            found.overflow,
+            hj.mpsc.carriers(pbwt, found._replace(rank=found.rank + site))[:, 0, 0] < 0,
+            hj.mpsc.best_templates(pbwt, queries, site, 1)[0][:, 0] < 0,
+            pbwt.haplotypes(exclude[:, 1])[:, 0] < 0,
+        )
+
+    flags = np.array(everything(queries, exclude, 1, 0), int).tolist()
+    assert flags == [[0, 1, 1, 1, 1], [0, 1, 1, 1, 1], [0, 1, 1, 0, 0], [0, 0, 0, 0, 1]]
+    assert everything(queries, exclude, 0, 0)[0].all()
+    assert np.all(everything(queries, exclude, 1, 4)[1:3])
+
+
+def test_masked_and_empty_queries(schedule):
+    pbwt = hj.PBWT.from_panel(hj.Panel.from_array([[0, 1], [1, 0], [0, 0]]))
+    masked = np.ma.masked_array([0, 1, 0], [False, True, False])
+    assert spans(hj.mpsc.cover(pbwt, masked, "rightmost")) == [(0, 1), (2, 3)]
+    nobody = np.zeros((0, 3), int)
+    found = hj.mpsc.cover(pbwt, nobody)
+    assert found.gaps(3).shape == pbwt.haplotypes([]).shape == (0, 3)
+    assert (
+        len(hj.mpsc.carriers(pbwt, found))
+        == len(hj.mpsc.best_templates(pbwt, nobody, 0, 1)[0])
+        == 0
+    )
+
+
+def test_what_runs_on_the_host_refuses_tracers():
+    panel = hj.Panel.from_array([[0, 1], [1, 0]])
+    for function, argument in (
+        (hj.PBWT.from_panel, panel),
+        (hj.mpsc.smooth, panel),
+        (lambda query: hj.mpsc.smooth_queries(panel, query), np.zeros(2, int)),
+        (hj.mpsc.Graph, np.array([[0, 2]])),
+    ):
+        with pytest.raises(hj.InputError, match="traced"):
+            jax.jit(function)(argument)
 
 
 def test_smoothing_against_its_definition():

@@ -18,6 +18,16 @@ def set_maximal(spans):
     return [a for a in spans if not any(b != a and b[0] <= a[0] and a[1] <= b[1] for b in spans)]
 
 
+def longest_matches(alleles, query, min_support=1):
+    """`set_maximal(matches(...))`, from only the longest match at each start."""
+    spans = []
+    for start in range(len(query)):
+        still_equal = np.logical_and.accumulate(alleles[start:] == query[start:, None])
+        if length := int((still_equal.sum(axis=1) >= min_support).sum()):
+            spans.append((start, start + length))
+    return set_maximal(spans)
+
+
 def minimal_covers(spans):
     """Every smallest list of spans that covers all the sites that any span covers."""
     wanted = frozenset(site for span in spans for site in range(*span))
