@@ -1,7 +1,9 @@
-"""The single pass of Jin and Terhorst (2023), Algorithms 1 and 2.
+"""The recurrence of Jin and Terhorst (2023), Algorithms 1 and 2, and the hull of its result.
 
-A hull is a pair of (capacity, ...) int32 buffers, padded with -1. Slopes are compared by products
-of a switch count and a mismatch count, so a pass is flagged once such a product could reach 2³⁰.
+For each template or pair, J(r) is the fewest mismatches of a path that ends there with at most r
+switches (equation 19). The paper cuts each J down to its hull at every site. Here J is kept whole,
+which makes a site's unions elementwise minima, and the hull is taken once, at the end: by Theorem 2
+it is the same. Each pass over the sites finds a band of switch counts, from the top of the last.
 """
 
 from typing import NamedTuple
@@ -9,111 +11,165 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Int8, Int32
 
+from hapjax.core import schedules, tiles
 from hapjax.ls import lattice
 from hapjax.ls.factors import allowed
 from hapjax.panel.layouts import Layout, SiteRows
-from hapjax.surface.probe import LIMIT, Vertices
+from hapjax.panel.pbwt import stored
+from hapjax.surface.vertices import LIMIT, Copiers, Vertices
+
+_NARROWEST_BAND = 64
+_CELLS_A_STEP = 1 << 13
+"""With fewer, a step's fixed cost would be most of its time."""
 
 
-class Points(NamedTuple):
-    switches: Array
-    mismatches: Array
+class _Top(NamedTuple):
+    """The fewest mismatches before a site, at the highest switch count of a band.
 
-    def moved(self, switches: int, mismatches: Array | int) -> "Points":
-        real = self.switches >= 0
-        return Points(
-            jnp.where(real, self.switches + switches, -1),
-            jnp.where(real, self.mismatches + mismatches, -1),
-        )
-
-
-def _steepest(spent: Array, saved: Array) -> tuple[Array, Array]:
-    """Along the first axis, the step that saves most a switch; of equals, the longest."""
-    while len(spent) > 1:
-        half = (len(spent) + 1) // 2
-        (k0, m0), (k1, m1) = (spent[:half], saved[:half]), (spent[-half:], saved[-half:])
-        first = (m0 * k1 > m1 * k0) | ((m0 * k1 == m1 * k0) & (k0 >= k1))
-        spent, saved = jnp.where(first, k0, k1), jnp.where(first, m0, m1)
-    return spent[0], saved[0]
-
-
-def lower_hull(points: Points, capacity: int) -> tuple[Points, Array]:
-    """The hull of the points along the first axis, by gift wrapping, and whether it was cut.
-
-    Every set holds a point with no switch, unless it is empty.
+    Attributes:
+        active: Over all paths.
+        partial: For pairs only: over those in which one path is on each template.
     """
-    k, m = points
-    start = jnp.where(k == 0, m, LIMIT).min(0)
-    first = Points(
-        jnp.where(start < LIMIT, 0, -1).astype(k.dtype), jnp.where(start < LIMIT, start, -1)
-    )
 
-    def wrap(state: tuple[Array, Points, Points]) -> tuple[Array, Points, Points]:
-        slot, vertex, hull = state
-        hull = jax.tree.map(lambda buffer, x: buffer.at[slot].set(x), hull, vertex)
-        spent, saved = k - vertex.switches[None], vertex.mismatches[None] - m
-        useful = (spent > 0) & (saved > 0)
-        spent, saved = _steepest(jnp.where(useful, spent, 1), jnp.where(useful, saved, 0))
-        following = Points(vertex.switches + spent, vertex.mismatches - saved)
-        return slot + 1, jax.tree.map(lambda x: jnp.where(saved > 0, x, -1), following), hull
-
-    empty = jnp.full((capacity, *k.shape[1:]), -1, jnp.int32)
-    _, beyond, hull = lax.while_loop(
-        lambda state: (state[0] < capacity) & (state[1].switches >= 0).any(),
-        wrap,
-        (jnp.int32(0), first, Points(empty, empty)),
-    )
-    return hull, (beyond.switches >= 0).any()
+    active: Int32[Array, "*sites"]
+    partial: Int32[Array, "*sites templates"] | None
 
 
-def _one(capacity: int, blocks: Layout, query: Array, mask: Array) -> Vertices:
-    n, ploidy = blocks.n_haplotypes, query.ndim
-    rows = SiteRows.of(blocks)
-    present = mask if ploidy == 1 else mask[:, None] & mask[None, :]
-
-    def merged(hulls: Points) -> tuple[Points, Array]:
-        """The hull over the first axis of templates."""
-        return lower_hull(jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), hulls), capacity)
-
-    def step(state: tuple[Points, Array, Array], site: Array) -> tuple[tuple, None]:
-        local, cut, large = state
-        wrong = lattice.mismatches(rows.rows(site), query[site])
-        margin, cut_margin = merged(local)
-        if ploidy == 1:
-            arrivals = [jax.tree.map(lambda x: x[:, None], margin.moved(1, 0))]
-        else:
-            overall, cut_overall = merged(margin)
-            cut |= cut_overall
-            arrivals = [
-                jax.tree.map(lambda x: x[:, :, None], margin.moved(1, 0)),
-                jax.tree.map(lambda x: x[:, None, :], margin.moved(1, 0)),
-                jax.tree.map(lambda x: x[:, None, None], overall.moved(2, 0)),
-            ]
-        shape = local.switches.shape
-        points = jax.tree.map(
-            lambda *parts: jnp.concatenate([jnp.broadcast_to(x, shape) for x in parts]),
-            local,
-            *arrivals,
-        )
-        local, cut_local = lower_hull(points, capacity)
-        local = local.moved(0, wrong[None])
-        large |= local.switches.max() + 3 > LIMIT // (local.mismatches.max() + 1)
-        return (local, cut | cut_margin | cut_local, large), None
-
-    origin = (
-        jnp.full((capacity, *(n,) * ploidy), -1, jnp.int32)
-        .at[0]
-        .set(jnp.where(present, 0, -1).astype(jnp.int32))
-    )
-    start = Points(origin, origin), jnp.bool_(False), jnp.bool_(False)
-    (local, cut, large), _ = lax.scan(step, start, jnp.arange(len(query)))
-    hull, cut_last = lower_hull(jax.tree.map(jnp.ravel, local), capacity)
-    return Vertices(*hull, cut | cut_last, large)
+def band_width(n_states: int, most_switches: int) -> int:
+    """How many switch counts a pass takes."""
+    wanted = min(_CELLS_A_STEP // n_states, most_switches + 3)
+    return max(_NARROWEST_BAND, tiles.bucket(wanted))
 
 
-def vertices(capacity: int, blocks: Layout, batch: tuple[Array, Array]) -> Vertices:
-    queries, exclude = batch
-    mask = allowed(exclude, blocks.n_haplotypes)
-    masks = jnp.ones((len(queries), blocks.n_haplotypes), bool) if mask is None else mask.T
-    return jax.vmap(lambda query, mask: _one(capacity, blocks, query, mask))(queries, masks)
+def _least(table: Int32[Array, " rows *rest"]) -> Int32[Array, "*rest"]:
+    """The minimum over the first axis. A CPU takes a segmented one faster than a plain one."""
+    if schedules.on_gpu():
+        return table.min(0)
+    return table[:1].at[jnp.zeros(len(table), jnp.int32)].min(table, mode="promise_in_bounds")[0]
+
+
+def _switched(
+    band: Int32[Array, "*states band"], below: Int32[Array, "*states"]
+) -> Int32[Array, "*states band"]:
+    """The same paths with one more switch. `below` is the count that moves into the band."""
+    return jnp.concatenate([below[..., None], band[..., :-1]], -1)
+
+
+def _haploid_arrivals(
+    local: Int32[Array, "templates band"], below: _Top
+) -> tuple[Int32[Array, "1 band"], _Top]:
+    """Algorithm 1, lines 10 to 12 and 8: the active paths, as they switch to any template."""
+    active = _least(local)
+    return _switched(active, below.active)[None], _Top(active[-1], None)
+
+
+def _diploid_arrivals(
+    local: Int32[Array, "templates templates band"], below: _Top
+) -> tuple[Int32[Array, "templates band"], _Top]:
+    """Algorithm 2, lines 9 to 11 and 18: the pairs that switch to any template beside each one.
+
+    A double switch is two single ones, so after the first it counts as partially active.
+    """
+    staying = _least(local)
+    active = _least(staying)
+    partial = jnp.minimum(staying, _switched(active, below.active)[None])
+    return _switched(partial, below.partial), _Top(active[-1], partial[:, -1])
+
+
+def _extended(
+    local: Int32[Array, "*states band"],
+    arriving: Int32[Array, "_ band"],
+    wrong: Int32[Array, "*states"],
+) -> Int32[Array, "*states band"]:
+    """Algorithm 1, lines 7 to 9, and Algorithm 2, line 12: stay or arrive, and copy one site."""
+    if wrong.ndim == 2:
+        arriving = jnp.minimum(arriving[:, None], arriving[None])
+    return jnp.minimum(local, arriving) + wrong[..., None]
+
+
+def _one_band(
+    rows: SiteRows,
+    calls: Int8[Array, "sites ..."],
+    barred: Bool[Array, " templates"] | None,
+    width: int,
+    below: _Top,
+) -> tuple[Int32[Array, " band"], _Top]:
+    """J after the last site (equation 15) for a band of switch counts, and its top at each site."""
+    arrivals = _haploid_arrivals if calls.ndim == 1 else _diploid_arrivals
+    if barred is not None and calls.ndim == 2:
+        barred = barred[:, None] | barred[None]
+
+    def masked(local: Array) -> Array:
+        return local if barred is None else jnp.where(barred[..., None], LIMIT, local)
+
+    def step(local: Array, column: tuple[Array, _Top]) -> tuple[Array, _Top]:
+        site, below = column
+        arriving, top = arrivals(local, below)
+        wrong = lattice.mismatches(rows.rows(site), calls[site])
+        return masked(_extended(local, *stored(site, (arriving, wrong)))), top
+
+    start = masked(jnp.zeros((*[rows.labels.shape[1]] * calls.ndim, width), jnp.int32))
+    local, top = lax.scan(step, start, (jnp.arange(len(calls), dtype=jnp.int32), below))
+    return local.reshape(-1, width).min(0), top
+
+
+def _fewest_mismatches(
+    rows: SiteRows, calls: Int8[Array, "sites ..."], barred: Bool[Array, " templates"] | None
+) -> Int32[Array, " switches"]:
+    """J(r) from r = 0, as far as it falls; and then `LIMIT`.
+
+    Two switches mend any mismatch that can be mended, so J has stopped once two gain nothing.
+    """
+    n_sites, n_templates = len(calls), rows.labels.shape[1]
+    width = band_width(n_templates**calls.ndim, calls.size)
+
+    def is_falling(state: tuple[Array, Array, _Top]) -> Bool[Array, ""]:
+        done, fewest, _ = state
+        return (done == 0) | (fewest[done - 1] < fewest[done - 3])
+
+    def add_band(state: tuple[Array, Array, _Top]) -> tuple[Array, Array, _Top]:
+        done, fewest, below = state
+        band, top = _one_band(rows, calls, barred, width, below)
+        return done + width, lax.dynamic_update_slice(fewest, band, (done,)), top
+
+    def no_paths(*shape: int) -> Array:
+        return jnp.full(shape, LIMIT, jnp.int32)
+
+    below = _Top(no_paths(n_sites), no_paths(n_sites, n_templates) if calls.ndim == 2 else None)
+    fewest = no_paths(-(-(calls.size + 3) // width) * width)
+    return lax.while_loop(is_falling, add_band, (jnp.int32(0), fewest, below))[1]
+
+
+def _steeper(one: tuple[Array, Array], other: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Of two (spent, saved) steps, the one that saves more a switch; of equals, the longer."""
+    lead = one[1] * other[0] - other[1] * one[0]
+    return schedules.select((lead > 0) | ((lead == 0) & (one[0] > other[0])), one, other)
+
+
+def lower_hull(fewest: Int32[Array, " switches"], capacity: int) -> Vertices:
+    """The vertices of the graph of J (Theorem 2), by gift wrapping from r = 0."""
+    counts = jnp.arange(len(fewest), dtype=jnp.int32)
+
+    def wrap(vertex: Array, _: None) -> tuple[Array, Array]:
+        spent, saved = counts - vertex, fewest[vertex] - fewest
+        is_useful = (vertex >= 0) & (saved > 0)
+        steps = jnp.where(is_useful, spent, 1), jnp.where(is_useful, saved, 0)
+        spent, saved = lax.reduce(steps, (jnp.int32(1), jnp.int32(0)), _steeper, (0,))
+        return jnp.where(saved > 0, vertex + spent, -1), vertex
+
+    beyond, switches = lax.scan(wrap, jnp.int32(0), length=capacity)
+    # Slopes are compared by products of a number of switches and a number of mismatches.
+    too_large = fewest.argmin().astype(jnp.int32) + 3 > LIMIT // (fewest[0] + 1)
+    return Vertices(switches, jnp.where(switches < 0, -1, fewest[switches]), beyond >= 0, too_large)
+
+
+def vertices(capacity: int, blocks: Layout, copiers: Copiers) -> Vertices:
+    rows, mask = SiteRows.of(blocks), allowed(copiers.exclude, blocks.n_haplotypes)
+
+    def one(query: tuple[Array, Array | None]) -> Vertices:
+        return lower_hull(_fewest_mismatches(rows, *query), capacity)
+
+    queries = copiers.calls, None if mask is None else ~mask.T
+    return jax.vmap(one)(queries) if schedules.on_gpu() else lax.map(one, queries)

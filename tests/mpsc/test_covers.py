@@ -25,7 +25,11 @@ def length(cover):
     return sum(end - start for start, end in cover)
 
 
-@pytest.mark.parametrize(("n_alleles", "n_excluded"), [(2, 0), (3, 2)])
+@pytest.mark.parametrize(
+    ("schedule", "n_alleles", "n_excluded"),
+    [("cpu", 2, 0), ("cpu", 3, 2), ("gpu", 2, 0)],
+    indirect=["schedule"],
+)
 @settings(max_examples=25)
 @given(seed=st.integers(0, 2**32 - 1), support=st.integers(1, 3))
 def test_against_enumeration(schedule, n_alleles, n_excluded, seed, support):

@@ -1,4 +1,4 @@
-"""The solution surface from a table of the fewest mismatches at every switch count."""
+"""The solution surface from a table over all switch counts, and by the paper's algorithms."""
 
 import numpy as np
 
@@ -25,8 +25,28 @@ def vertices(alleles, query):
         for axis in range(1, table.ndim):
             table[1:] = np.minimum(table[1:], table[:-1].min(axis, keepdims=True))
         table += row
+    return lower_hull(enumerate(table.reshape(len(table), -1).min(1).tolist()))
+
+
+def partition(alleles, query):
+    """Algorithms 1 and 2 of Jin and Terhorst (2023): a hull for each state, at each site."""
+    wrong = mismatch_table(alleles, query)
+    local = {state: [[0, 0]] for state in np.ndindex(wrong.shape[1:])}
+    for row in wrong:
+        local = {
+            state: lower_hull(
+                (k + sum(a != b for a, b in zip(state, before, strict=True)), m + int(row[state]))
+                for before, hull in local.items()
+                for k, m in hull
+            )
+            for state in local
+        }
+    return lower_hull(point for hull in local.values() for point in hull)
+
+
+def lower_hull(points):
     hull = []
-    for k, m in enumerate(table.reshape(len(table), -1).min(1).tolist()):
+    for k, m in sorted(points):
         if hull and m >= hull[-1][1]:
             continue
         while len(hull) > 1:

@@ -31,7 +31,7 @@ def case(seed, ploidy, n_haplotypes=20):
 @pytest.mark.parametrize(("ploidy", "n_haplotypes"), [(1, 12), (2, 7)])
 @settings(max_examples=15)
 @given(seed=st.integers(0, 2**32 - 1))
-def test_vertices_against_a_table_over_switch_counts(ploidy, n_haplotypes, seed):
+def test_vertices_against_a_table_over_switch_counts(schedule, ploidy, n_haplotypes, seed):
     rng = np.random.default_rng(seed)
     alleles = rng.choice(3, (30, n_haplotypes), p=[0.7, 0.25, 0.05])
     # One leaf, with a class for every haplotype, so that all examples share their shapes.
@@ -62,6 +62,18 @@ def test_nested_blocks_with_excluded_templates(ploidy, n_haplotypes):
     paths = hj.surface.paths(panel, queries, surface, exclude=exclude)
     assert not np.isin(paths[0], exclude[0]).any()
     assert twin.counts(alleles, queries[0], paths[0, 1]) == listed(surface, 0)[1]
+
+
+@pytest.mark.parametrize(("ploidy", "n_haplotypes"), [(1, 9), (2, 4)])
+def test_many_bands_against_the_papers_algorithms(schedule, ploidy, n_haplotypes, monkeypatch):
+    monkeypatch.setattr("hapjax.surface.hull.band_width", lambda *_: 3)
+    rng = np.random.default_rng(0)
+    alleles = rng.integers(2, size=(45, n_haplotypes))
+    queries = rng.integers(-1, 2, (4, 45, 2)[: ploidy + 1])
+    surface = solver(ploidy)(hj.Panel.from_array(alleles), queries, "hull", exclude=np.arange(4))
+    assert surface.switches.max() > 6
+    for i, query in enumerate(queries):
+        assert listed(surface, i) == twin.partition(np.delete(alleles, i, axis=1), query)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -119,6 +131,43 @@ def test_jit_and_vmap(ploidy):
     )
 
 
+def test_traced_values_out_of_range_are_flagged():
+    panel = hj.Panel.from_array([[0, 1, 1], [1, 0, 1], [1, 1, 0]])
+    queries = np.array([[0, 0, 0], [0, 7, 0], [0, 0, 0], [0, 0, 0]])
+    exclude = np.array([[1, 2], [1, 2], [1, 1], [1, 3]])
+
+    @jax.jit
+    def flags(queries, exclude):
+        surface = hj.surface.haploid(panel, queries, "hull", exclude=exclude, capacity=2)
+        paths = hj.surface.paths(panel, queries, surface, exclude=exclude)
+        error = hj.surface.imputation_error(panel, [0], paths[..., :1], queries)
+        floats = error, surface.intervals()[0], surface.partition([0.1], 3)[..., 0]
+        integers = surface.vertex(1.0), paths[:, 0, 0]
+        return surface.overflow, *(x < 0 for x in integers), *(x[:, 0] != x[:, 0] for x in floats)
+
+    np.testing.assert_array_equal(flags(queries, exclude), [[False, True, True, True]] * 6)
+    error = jax.jit(lambda *arguments: hj.surface.imputation_error(panel, *arguments)[0])
+    good = np.array([0, 2]), np.array([[0, 1]]), queries[0]
+    assert error(*good) == 1
+    for i, bad in ((0, [0, 3]), (0, [2, 0]), (1, [[0, 3]]), (2, queries[1])):
+        assert np.isnan(error(*good[:i], np.array(bad), *good[i + 1 :]))
+    slopes = jax.jit(jax.grad(hj.surface.beta, (0, 1)), static_argnums=2)
+    assert np.isfinite(slopes(0.1, 1.0, 3)).all()
+    assert np.isnan([slopes(-0.1, 1.0, 3), slopes(0.1, 99.0, 3)]).all()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_masked_and_empty_queries(method):
+    panel = hj.Panel.from_array([[1, 0], [0, 1]])
+    masked = np.ma.masked_array([0, 0], [False, True])
+    surface = hj.surface.haploid(panel, masked, method)
+    assert listed(surface) == [[0, 0]]
+    assert hj.surface.paths(panel, masked, surface).tolist() == [[1, 1]]
+    nobody = np.zeros((0, 2), int)
+    paths = hj.surface.paths(panel, nobody, hj.surface.haploid(panel, nobody, method))
+    assert hj.surface.imputation_error(panel, [0, 1], paths, nobody).shape == (0, 1)
+
+
 def test_breakpoints_and_lookups():
     surface = hj.surface.Surface(*map(np.array, ([0, 1, 5, -1], [20, 6, 0, -1], 3, False)))
     assert np.array(surface.breakpoints()).tolist() == [[14, 3, 0, 0], [1, 2, 1, 1]]
@@ -162,8 +211,6 @@ def test_errors_against_the_truth():
 def test_every_vertex_that_lsss_finds(method, common, expected):
     panel, haplotypes = common
     for entry in expected["haploid_surface"] + expected["diploid_surface"]:
-        if method == "hull" and entry["n_sites"] > 2000 and entry["query"]:
-            continue  # Each takes as long as all the smaller cases together.
         part = panel.subset(sites=slice(entry["n_sites"]), haplotypes=slice(entry["n_panel"]))
         queries = haplotypes[:, : entry["n_sites"]]
         if "query" in entry:
