@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Int, Int32, UInt16
 
 from hapjax.imputation.window import SCALE, Window
 from hapjax.mpsc import covers, smoothing
@@ -30,7 +31,9 @@ class Voting(NamedTuple):
     min_support: int = 1
     smooth: bool = False
 
-    def _segments(self, pbwt: PBWT, queries: np.ndarray) -> tuple[Segments, np.ndarray]:
+    def _segments(
+        self, pbwt: PBWT, queries: Int[np.ndarray, "queries typed"]
+    ) -> tuple[Segments, Bool[np.ndarray, "queries capacity"]]:
         """Segments, and a mask of those that vote."""
         if self.solutions != "all":
             found = covers.cover(pbwt, queries, self.solutions, self.min_support)
@@ -56,7 +59,7 @@ class Voting(NamedTuple):
             queries = smoothing.smooth_queries(panel, queries) if self.smooth else queries
             segments, votes = self._segments(pbwt, queries)
             who = np.nonzero(votes)[0]
-            start, end, _, support, rank = (field[votes] for field in segments[:5])
+            start, end, _, support, rank = (np.asarray(field)[votes] for field in segments[:5])
             rows = window.first_row[np.stack([edges[start] + 1, edges[end + 1]], axis=1)]
             tally = np.zeros((2, len(queries), window.n_rows), np.int32)
             passes = np.cumsum(support) // _VOTES_A_PASS
@@ -72,11 +75,11 @@ class Voting(NamedTuple):
 
 def _count(
     window: Window,
-    tally: np.ndarray,
-    who: np.ndarray,
-    rows: np.ndarray,
-    segment: np.ndarray,
-    voters: np.ndarray,
+    tally: Int32[np.ndarray, "2 queries rows"],
+    who: Int[np.ndarray, " segments"],
+    rows: Int[np.ndarray, "segments 2"],
+    segment: Int[np.ndarray, " votes"],
+    voters: Int[np.ndarray, " votes"],
 ) -> None:
     """Add the votes for each row's allele, and all votes, counting by class within each leaf."""
     tree = window.blocks.merged() if window.blocks.depth > 1 else window.blocks
@@ -99,7 +102,11 @@ def _count(
             table[who[present][starts], low:high] += np.add.reduceat(counts * reaches, starts)
 
 
-def _shares(window: Window, in_favour: np.ndarray, votes: np.ndarray) -> np.ndarray:
+def _shares(
+    window: Window,
+    in_favour: Int32[np.ndarray, "queries rows"],
+    votes: Int32[np.ndarray, "queries rows"],
+) -> UInt16[np.ndarray, "queries rows"]:
     """0 and `SCALE` stand for unanimity alone. With no votes, it is the panel's frequency."""
     frequency = (window.counts / window.n_haplotypes).astype(np.float32)
     share = np.where(votes > 0, in_favour / np.maximum(votes, 1).astype(np.float32), frequency)

@@ -22,12 +22,12 @@ _GPU_BYTES_A_SITE = 16
 _GREEDY_WAYS = {"rightmost": FORWARDS, "leftmost": BACKWARDS}
 
 
-class _Threading(NamedTuple):
+class _CheckedQueries(NamedTuple):
     """Checked arguments. A query whose traced arguments are out of range is all gaps."""
 
     matcher: Matcher
     queries: Threaded
-    is_valid: Bool[Array, "*batch"]
+    is_valid: Bool[Array | np.ndarray, "*batch"]
 
     @property
     def is_traced(self) -> bool:
@@ -44,10 +44,12 @@ class _Threading(NamedTuple):
         return tiles.map_tiles(kernel, self.matcher, batch, shape, needed, lanes=LANES)
 
 
-def _scalar(name: str, value: Int[ArrayLike, ""], least: int, most: int) -> Int32[Array, ""]:
+def _scalar(
+    name: str, value: Int[ArrayLike, ""], least: int, most: int
+) -> Int32[Array | np.ndarray, ""]:
     """An integer that may be traced. A traced one below `least` stays so; none is above `most`."""
     if not isinstance(value, Array | np.ndarray):
-        return np.int32(min(checks.count(name, value, least), most))
+        return np.asarray(min(checks.count(name, value, least), most), np.int32)
     number = checks.array(name, value)
     if number.ndim or number.dtype.kind not in "iu":
         raise InputError(f"{name} must be one integer, not {number.dtype} of shape {number.shape}")
@@ -61,7 +63,7 @@ def _checked(
     queries: Int[ArrayLike, "*batch sites"],
     min_support: Int[ArrayLike, ""] = 1,
     exclude: Int[ArrayLike, "..."] | None = None,
-) -> _Threading:
+) -> _CheckedQueries:
     checks.instance("pbwt", pbwt, PBWT)
     alleles = checks.alleles("queries", queries, pbwt.n_alleles)
     excluded = checks.exclusions(exclude, alleles.shape[:-1], pbwt.n_haplotypes)
@@ -69,15 +71,16 @@ def _checked(
         raise InputError(f"exclude can hold at most {MAX_EXCLUDED} haplotypes a query")
     support = _scalar("min_support", min_support, 1, pbwt.n_haplotypes + 1)
     if not tiles.is_traced(pbwt, alleles, excluded, support):
-        is_valid = np.ones(alleles.shape[:-1], bool)
-        return _Threading(Matcher(pbwt, support), Threaded(alleles, excluded), is_valid)
+        everyone = np.ones(alleles.shape[:-1], bool)
+        return _CheckedQueries(Matcher(pbwt, support), Threaded(alleles, excluded), everyone)
     is_valid = validity.alleles(jnp.asarray(alleles), jnp.asarray(pbwt.n_alleles))
     is_valid &= validity.exclusions(excluded, pbwt.n_haplotypes) & (support >= 1)
-    safe = schedules.select(is_valid[..., None], (alleles, excluded), (MISSING, 0))
-    return _Threading(Matcher(pbwt, support), Threaded(*safe), is_valid)
+    alleles = jnp.where(is_valid[..., None], alleles, MISSING)
+    excluded = jnp.where(is_valid[..., None], excluded, 0)
+    return _CheckedQueries(Matcher(pbwt, support), Threaded(alleles, excluded), is_valid)
 
 
-def _scan(kind: str, threading: _Threading, capacity: int) -> Found:
+def _scan(kind: str, threading: _CheckedQueries, capacity: int) -> Found:
     """The segments of a greedy cover; for any other `kind`, the set-maximal matches."""
     if kind in _GREEDY_WAYS:
         return threading.run(tiles.kernel(greedy.cover, _GREEDY_WAYS[kind], capacity), capacity)
@@ -93,7 +96,7 @@ def _largest(found: Found) -> int:
     return int(found.size.max(initial=1))
 
 
-def _scan_to_fit(kind: str, threading: _Threading) -> Found:
+def _scan_to_fit(kind: str, threading: _CheckedQueries) -> Found:
     """An eager scan, in a buffer that holds all it finds and has one of few sizes."""
     n_sites = threading.matcher.pbwt.n_sites
     found = _scan(kind, threading, min(n_sites, tiles.bucket(64 + n_sites // 32)))
@@ -103,7 +106,7 @@ def _scan_to_fit(kind: str, threading: _Threading) -> Found:
     return found.cut(tiles.bucket(most))
 
 
-def _thread(kind: str, threading: _Threading, capacity: int | None) -> Segments:
+def _thread(kind: str, threading: _CheckedQueries, capacity: int | None) -> Segments:
     """A kind of cover, or all the "matches"."""
     pbwt, shape = threading.matcher.pbwt, threading.is_valid.shape
     fits = capacity is None and not threading.is_traced
@@ -216,5 +219,5 @@ def best_templates(
         kernel, where, threading.queries.alleles, shape, 16 * pbwt.n_sites, lanes=LANES
     )
     if tiles.is_traced(found):
-        found = schedules.select((threading.is_valid & exists)[..., None], found, (-1, -1))
+        found = schedules.select(jnp.expand_dims(threading.is_valid & exists, -1), found, (-1, -1))
     return tiles.on_device(found)

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Int32
 from hapjax.core import schedules
 from hapjax.core.alleles import MISSING
 from hapjax.mpsc.found import GROUP, Found, Match, collect
-from hapjax.mpsc.stretches import Calls, Matcher, Stretch, Threaded
+from hapjax.mpsc.stretches import Matcher, QueryCalls, Stretch, Threaded
 from hapjax.panel.pbwt import BACKWARDS, FORWARDS, scan_sites
 
 
@@ -26,7 +26,7 @@ class _OpenSegment(NamedTuple):
 
 
 def _step(
-    matcher: Matcher, way: int, segment: _OpenSegment, end: Int32[Array, ""], call: Calls
+    matcher: Matcher, way: int, segment: _OpenSegment, end: Int32[Array, ""], call: QueryCalls
 ) -> tuple[_OpenSegment, Bool[Array, " queries"]]:
     """Extend the segment by one site if it stays a match; if not, close it and open the next.
 
@@ -51,7 +51,9 @@ def cover(way: int, capacity: int, matcher: Matcher, queries: Threaded) -> Found
     n_queries, n_sites = queries.alleles.shape
     calls = _in_groups(matcher.calls(queries), way)
 
-    def one_site(segment: _OpenSegment, column: tuple[Array, Calls]) -> tuple[_OpenSegment, tuple]:
+    def one_site(
+        segment: _OpenSegment, column: tuple[Array, QueryCalls]
+    ) -> tuple[_OpenSegment, tuple]:
         start, stretch = segment
         rank = stretch.low if way == FORWARDS else stretch.rank
         so_far = Match(start, jnp.full_like(start, column[0]), rank, stretch.support)
@@ -69,7 +71,7 @@ def cover(way: int, capacity: int, matcher: Matcher, queries: Threaded) -> Found
     return found if way == FORWARDS else _mirrored(found, n_sites)
 
 
-def _in_groups(calls: Calls, way: int) -> Calls:
+def _in_groups(calls: QueryCalls, way: int) -> QueryCalls:
     """(queries, groups, GROUP) calls in the scan's order. Gaps follow, to close the last match."""
 
     def grouped(table: Array) -> Array:

@@ -113,7 +113,7 @@ def cover(by_length: bool, _: None, found: Found) -> Found:
     zeros, table = jnp.zeros_like(size), jnp.zeros_like(graph.start)
     start = _Pointers(zeros, zeros - 1, _Path(zeros, zeros - 1)), _Path(table, table - 1)
     # Each match is settled once, and offered at most once.
-    _, paths = schedules.repeat(2 * size.max(), 2 * capacity, lambda _, x: _step(graph, *x), start)
+    paths = schedules.repeat(2 * size.max(), 2 * capacity, lambda _, x: _step(graph, *x), start)[1]
 
     matches = Match(*(field.T for field in found.matches))
     chosen = append(Found.empty(n_queries, capacity), matches, _backtrack(paths.match, size - 1))

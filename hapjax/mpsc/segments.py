@@ -92,7 +92,7 @@ def _locate_all(count: int, pbwt: PBWT, matches: Match) -> Int32[Array, "queries
 
 def _first_carriers(
     pbwt: PBWT, matches: Match, count: int
-) -> Int32[Array, "*batch capacity count"]:
+) -> Int32[Array | np.ndarray, "*batch capacity count"]:
     """The first haplotypes of each match, padded with -1. The host can skip the padding."""
     *shape, capacity = matches.end.shape
     if not _is_on_host(pbwt, matches):
@@ -109,7 +109,7 @@ def with_templates(
     pbwt: PBWT,
     found: Found,
     exclude: Int32[Array, "*batch excluded"],
-    is_valid: Bool[Array, "*batch"],
+    is_valid: Bool[Array | np.ndarray, "*batch"],
 ) -> Segments:
     """Pad what a scan found, and name each segment's first carrier that is not excluded."""
     library = np if _is_on_host(pbwt, found) else jnp

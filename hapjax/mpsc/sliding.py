@@ -19,7 +19,7 @@ from jaxtyping import Bool, Int32, UInt8
 from hapjax.core.alleles import MISSING
 from hapjax.core.schedules import select
 from hapjax.mpsc.found import GROUP, Found, Match, collect
-from hapjax.mpsc.stretches import MAX_EXCLUDED, Calls, Matcher, Stretch, Threaded
+from hapjax.mpsc.stretches import MAX_EXCLUDED, Matcher, QueryCalls, Stretch, Threaded
 from hapjax.mpsc.walk import UNFINISHED
 from hapjax.panel.pbwt import FORWARDS, scan_sites
 
@@ -111,7 +111,7 @@ def _still_inside(
 
 def _to_next_sample(
     matcher: Matcher,
-    calls: Calls,
+    calls: QueryCalls,
     sample: Int32[Array, " queries"],
     starts: Int32[Array, "group queries"],
     stretch: Stretch,
@@ -130,7 +130,7 @@ def _to_next_sample(
         stretch = select(is_growing & goes_on, longer._replace(rank=stretch.rank), stretch)
         return (stretch, jnp.where(is_growing & ~goes_on, site, end)), None
 
-    columns = sites, inside, Calls(jnp.where(sites < n_sites, allele, MISSING), agrees)
+    columns = sites, inside, QueryCalls(jnp.where(sites < n_sites, allele, MISSING), agrees)
     state = stretch, jnp.full_like(starts, _NEVER)
     return scan_sites(step, state, columns)[0]
 

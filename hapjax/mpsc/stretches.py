@@ -6,7 +6,9 @@ end. A stretch is a match while at least `min_support` of them, excluded ones ap
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Int8, Int32, UInt8
 
@@ -24,7 +26,7 @@ class Threaded(NamedTuple):
     exclude: Int32[Array, "*queries excluded"]
 
 
-class Calls(NamedTuple):
+class QueryCalls(NamedTuple):
     """Queries' alleles, each with a bit for every excluded haplotype that has the same one."""
 
     allele: Int8[Array, "*cells"]
@@ -55,30 +57,36 @@ class Matcher(NamedTuple):
     """A panel, and how many of its haplotypes a match needs."""
 
     pbwt: PBWT
-    min_support: Int32[Array, ""]
+    min_support: Int32[Array | np.ndarray, ""]
 
-    def calls(self, queries: Threaded) -> Calls:
+    def calls(self, queries: Threaded) -> QueryCalls:
         """The (queries, sites) calls."""
         alleles, exclude = queries
         if not exclude.shape[1]:
-            return Calls(alleles, None)
+            return QueryCalls(alleles, None)
         own = extract(self.pbwt, exclude.ravel()).reshape(*exclude.shape, -1)
         bits = jnp.uint8(1) << jnp.arange(exclude.shape[1], dtype=jnp.uint8)[None, :, None]
-        return Calls(alleles, jnp.where(own == alleles[:, None], bits, 0).sum(1, dtype=jnp.uint8))
+        return QueryCalls(
+            alleles, jnp.where(own == alleles[:, None], bits, 0).sum(1, dtype=jnp.uint8)
+        )
 
-    def everyone(self, n_lanes: int, calls: Calls) -> Stretch:
+    def everyone(self, n_lanes: int, calls: QueryCalls) -> Stretch:
         """The empty stretch, which all haplotypes match."""
         zeros = jnp.zeros(n_lanes, jnp.int32)
         excluded = None if calls.agrees is None else jnp.full(n_lanes, 255, jnp.uint8)
         return Stretch(zeros, zeros + self.pbwt.n_haplotypes, zeros, excluded)
 
-    def alone(self, site: Int32[Array, ""], call: Calls) -> Stretch:
+    def alone(self, site: Int32[Array, ""], call: QueryCalls) -> Stretch:
         """The stretch of one site. Its haplotypes are at the same place in both orders."""
         low, high = self.pbwt.ranks.carriers(site, call.allele.astype(jnp.int32))
         return Stretch(low, high, low, call.agrees)
 
     def extend(
-        self, way: Int32[Array, "..."] | int, site: Int32[Array, "..."], call: Calls, now: Stretch
+        self,
+        way: Int32[Array, "..."] | int,
+        site: Int32[Array, "..."],
+        call: QueryCalls,
+        now: Stretch,
     ) -> Stretch:
         """Keep the haplotypes that have the query's allele at one more site.
 
@@ -86,10 +94,10 @@ class Matcher(NamedTuple):
         """
         allele = call.allele.astype(jnp.int32)
         low, high, n_lower = self.pbwt.ranks.narrow(way, site, allele, now.low, now.high)
-        excluded = None if now.excluded is None else now.excluded & call.agrees
+        excluded = jax.tree.map(jnp.bitwise_and, now.excluded, call.agrees)
         return Stretch(low, high, now.rank + n_lower, excluded)
 
-    def is_match(self, stretch: Stretch, last: Calls) -> Bool[Array, "..."]:
+    def is_match(self, stretch: Stretch, last: QueryCalls) -> Bool[Array, "..."]:
         """Whether a stretch that was just extended by `last` is still a match."""
         support = stretch.support
         if stretch.excluded is not None:

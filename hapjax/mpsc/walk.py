@@ -16,14 +16,14 @@ from jaxtyping import Bool, Int32
 
 from hapjax.core.schedules import select
 from hapjax.mpsc.found import Found, Match
-from hapjax.mpsc.stretches import Calls, Matcher, Stretch, Threaded
+from hapjax.mpsc.stretches import Matcher, QueryCalls, Stretch, Threaded
 from hapjax.panel.pbwt import BACKWARDS, FORWARDS, take
 
 UNFINISHED = -1
 """The size of a query that the walk gave up."""
 
 _STEPS_A_ROUND = 16
-_NARROWING, _FEWEST_LANES = 8, 128
+_NARROWING, _FEWEST_LANES = 4, 128
 _MOST_STEPS_A_SITE = 48
 """The budget: a fraction of what `sliding` costs."""
 
@@ -43,7 +43,7 @@ class _Walker(NamedTuple):
     stretch: Stretch
 
 
-def _grow(matcher: Matcher, calls: Calls, walker: _Walker) -> _Walker:
+def _grow(matcher: Matcher, calls: QueryCalls, walker: _Walker) -> _Walker:
     """Take a round's steps. A walker that is stuck waits, since turning is the costly part."""
     n_sites = matcher.pbwt.n_sites
     first_cell = walker.who * n_sites
@@ -61,7 +61,7 @@ def _grow(matcher: Matcher, calls: Calls, walker: _Walker) -> _Walker:
     return walker._replace(site=site, stretch=stretch)
 
 
-def _turn(matcher: Matcher, calls: Calls, stuck: _Walker) -> _Walker:
+def _turn(matcher: Matcher, calls: QueryCalls, stuck: _Walker) -> _Walker:
     """Go forwards from a start; and backwards from an end, or from the site after a gap."""
     who, n_found, way, site, anchor, _, stretch = stuck
     forward_order = stretch._replace(low=stretch.rank, high=stretch.rank + stretch.support)
@@ -74,14 +74,14 @@ def _turn(matcher: Matcher, calls: Calls, stuck: _Walker) -> _Walker:
 
 
 def _at_anchor(
-    matcher: Matcher, calls: Calls, who: Int32[Array, " lanes"], anchor: Int32[Array, " lanes"]
+    matcher: Matcher, calls: QueryCalls, who: Int32[Array, " lanes"], anchor: Int32[Array, " lanes"]
 ) -> _Walker:
     way, everyone = jnp.full_like(who, BACKWARDS), matcher.everyone(len(who), calls)
     return _Walker(who, jnp.zeros_like(who), way, anchor, anchor, anchor, everyone)
 
 
 def _walk(
-    matcher: Matcher, calls: Calls, walker: _Walker, found: Found, n_left: int
+    matcher: Matcher, calls: QueryCalls, walker: _Walker, found: Found, n_left: int
 ) -> tuple[_Walker, Found]:
     """Take rounds until at most `n_left` walkers have sites before them, or the budget is spent."""
     n_sites = matcher.pbwt.n_sites

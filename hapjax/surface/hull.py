@@ -25,7 +25,7 @@ _CELLS_A_STEP = 1 << 13
 """With fewer, a step's fixed cost would be most of its time."""
 
 
-class _Top(NamedTuple):
+class _BandTop(NamedTuple):
     """The fewest mismatches before a site, at the highest switch count of a band.
 
     Attributes:
@@ -58,24 +58,25 @@ def _switched(
 
 
 def _haploid_arrivals(
-    local: Int32[Array, "templates band"], below: _Top
-) -> tuple[Int32[Array, "1 band"], _Top]:
+    local: Int32[Array, "templates band"], below: _BandTop
+) -> tuple[Int32[Array, "1 band"], _BandTop]:
     """Algorithm 1, lines 10 to 12 and 8: the active paths, as they switch to any template."""
     active = _least(local)
-    return _switched(active, below.active)[None], _Top(active[-1], None)
+    return _switched(active, below.active)[None], _BandTop(active[-1], None)
 
 
 def _diploid_arrivals(
-    local: Int32[Array, "templates templates band"], below: _Top
-) -> tuple[Int32[Array, "templates band"], _Top]:
+    local: Int32[Array, "templates templates band"], below: _BandTop
+) -> tuple[Int32[Array, "templates band"], _BandTop]:
     """Algorithm 2, lines 9 to 11 and 18: the pairs that switch to any template beside each one.
 
     A double switch is two single ones, so after the first it counts as partially active.
     """
+    assert below.partial is not None
     staying = _least(local)
     active = _least(staying)
     partial = jnp.minimum(staying, _switched(active, below.active)[None])
-    return _switched(partial, below.partial), _Top(active[-1], partial[:, -1])
+    return _switched(partial, below.partial), _BandTop(active[-1], partial[:, -1])
 
 
 def _extended(
@@ -94,8 +95,8 @@ def _one_band(
     calls: Int8[Array, "sites ..."],
     barred: Bool[Array, " templates"] | None,
     width: int,
-    below: _Top,
-) -> tuple[Int32[Array, " band"], _Top]:
+    below: _BandTop,
+) -> tuple[Int32[Array, " band"], _BandTop]:
     """J after the last site (equation 15) for a band of switch counts, and its top at each site."""
     arrivals = _haploid_arrivals if calls.ndim == 1 else _diploid_arrivals
     if barred is not None and calls.ndim == 2:
@@ -104,7 +105,7 @@ def _one_band(
     def masked(local: Array) -> Array:
         return local if barred is None else jnp.where(barred[..., None], LIMIT, local)
 
-    def step(local: Array, column: tuple[Array, _Top]) -> tuple[Array, _Top]:
+    def step(local: Array, column: tuple[Array, _BandTop]) -> tuple[Array, _BandTop]:
         site, below = column
         arriving, top = arrivals(local, below)
         wrong = lattice.mismatches(rows.rows(site), calls[site])
@@ -125,11 +126,11 @@ def _fewest_mismatches(
     n_sites, n_templates = len(calls), rows.labels.shape[1]
     width = band_width(n_templates**calls.ndim, calls.size)
 
-    def is_falling(state: tuple[Array, Array, _Top]) -> Bool[Array, ""]:
+    def is_falling(state: tuple[Array, Array, _BandTop]) -> Bool[Array, ""]:
         done, fewest, _ = state
         return (done == 0) | (fewest[done - 1] < fewest[done - 3])
 
-    def add_band(state: tuple[Array, Array, _Top]) -> tuple[Array, Array, _Top]:
+    def add_band(state: tuple[Array, Array, _BandTop]) -> tuple[Array, Array, _BandTop]:
         done, fewest, below = state
         band, top = _one_band(rows, calls, barred, width, below)
         return done + width, lax.dynamic_update_slice(fewest, band, (done,)), top
@@ -137,7 +138,7 @@ def _fewest_mismatches(
     def no_paths(*shape: int) -> Array:
         return jnp.full(shape, LIMIT, jnp.int32)
 
-    below = _Top(no_paths(n_sites), no_paths(n_sites, n_templates) if calls.ndim == 2 else None)
+    below = _BandTop(no_paths(n_sites), no_paths(n_sites, n_templates) if calls.ndim == 2 else None)
     fewest = no_paths(-(-(calls.size + 3) // width) * width)
     return lax.while_loop(is_falling, add_band, (jnp.int32(0), fewest, below))[1]
 

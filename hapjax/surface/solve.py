@@ -27,7 +27,7 @@ Exclusions = Int[ArrayLike, "..."] | None
 
 def _checked(
     panel: Panel, queries: Int[ArrayLike, "..."], exclude: Exclusions, ploidy: int
-) -> tuple[Copiers, Bool[Array, "..."]]:
+) -> tuple[Copiers, Bool[Array | np.ndarray, "..."]]:
     """The queries, and whether each is in range. One that is not has only missing alleles."""
     checks.instance("panel", panel, Panel)
     name = "queries" if ploidy == 1 else "genotypes"
@@ -183,6 +183,7 @@ def paths(
     lanes, tail = _costs(surface), given[len(shape) :]
     is_real = ((surface.switches >= 0) & (is_valid & ~surface.overflow)[..., None]).ravel()
 
+    result: Array | np.ndarray
     if tiles.is_traced(panel, copiers, surface) or schedules.on_gpu():
         result = jnp.where(is_real.reshape(-1, *(1,) * ploidy), _solved(panel, copiers, lanes), -1)
     else:

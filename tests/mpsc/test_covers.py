@@ -1,4 +1,5 @@
 import collections
+import operator
 import random
 
 import chex
@@ -44,39 +45,46 @@ def test_against_enumeration(schedule, n_alleles, n_excluded, seed, support):
     pbwt = hj.PBWT.from_panel(hj.Panel.from_array(alleles, n_alleles=n_alleles), spacing=4)
     options = {"min_support": support, "exclude": exclude, "capacity": 11}
     found = {kind: hj.mpsc.cover(pbwt, queries, kind, **options) for kind in KINDS}
-    found["matches"] = matches = hj.mpsc.set_maximal_matches(pbwt, queries, **options)
+    found["matches"] = hj.mpsc.set_maximal_matches(pbwt, queries, **options)
     required = np.stack(hj.mpsc.required_regions(pbwt, queries, **options), axis=-1)
+    listed = {name: hj.mpsc.carriers(pbwt, x, capacity=9) for name, x in found.items()}
+    gaps = [np.asarray(segments.gaps(11)) for segments in found.values()]
+    found, listed = jax.tree.map(np.asarray, (found, listed))
     for i, query in enumerate(queries):
+        own, own_carriers = jax.tree.map(operator.itemgetter(i), (found, listed))
         possible = twin.matches(np.delete(alleles, exclude[i], axis=1), query, support)
-        maximal, covers = twin.set_maximal(possible), twin.minimal_covers(possible)
-        only_maximal = [cover for cover in covers if set(cover) <= set(maximal)]
-        longest = [cover for cover in covers if length(cover) == max(map(length, covers))]
-        table = np.array(covers).reshape(len(covers), -1, 2)
-        assert spans(matches, i) == maximal
-        assert spans(found["set_maximal"], i) in only_maximal
-        assert spans(found["length_maximal"], i) in longest
-        for kind, side, extreme in (("leftmost", 0, np.min), ("rightmost", 1, np.max)):
-            cover = spans(found[kind], i)
-            assert cover in covers
-            assert [span[side] for span in cover] == extreme(table[..., side], axis=0).tolist()
-        always = np.stack([table[..., 0].max(axis=0), table[..., 1].min(axis=0)], axis=1)
-        assert required[i, : len(always)].tolist() == always.tolist()
-        for segments in found.values():
-            listed = np.asarray(hj.mpsc.carriers(pbwt, segments, capacity=9))[i]
-            for span, row, template in zip(
-                spans(segments, i), listed, segments.template[i], strict=False
-            ):
-                assert sorted(row[row >= 0]) == twin.carriers(alleles, query, *span).tolist()
-                assert int(template) in set(row) - set(exclude[i])
-            gaps = [not any(a <= site < b for a, b in possible) for site in range(11)]
-            assert segments.gaps(11)[i].tolist() == gaps
-        graph = hj.mpsc.Graph(jax.tree.map(lambda x, i=i: x[i], matches))
-        assert [list(span) for span in graph.required] == always.tolist()
-        for kind, expected in (("set_maximal", only_maximal), ("length_maximal", longest)):
-            assert sorted(graph.covers(kind)) == sorted(expected)
-            assert graph.count(kind) == len(expected)
-            for span in possible:
-                assert graph.count(kind, using=span) == sum(span in cover for cover in expected)
+        check_covers(possible, own, required[i])
+        for name, segments in own.items():
+            check_carriers(alleles, query, exclude[i], segments, own_carriers[name])
+        uncovered = [not any(a <= site < b for a, b in possible) for site in range(11)]
+        assert all(mask[i].tolist() == uncovered for mask in gaps)
+
+
+def check_covers(possible, found, required):
+    maximal, covers = twin.set_maximal(possible), twin.minimal_covers(possible)
+    only_maximal = [cover for cover in covers if set(cover) <= set(maximal)]
+    longest = [cover for cover in covers if length(cover) == max(map(length, covers))]
+    table = np.array(covers).reshape(len(covers), -1, 2)
+    assert spans(found["matches"]) == maximal
+    for kind, side, extreme in (("leftmost", 0, np.min), ("rightmost", 1, np.max)):
+        cover = spans(found[kind])
+        assert cover in covers
+        assert [span[side] for span in cover] == extreme(table[..., side], axis=0).tolist()
+    always = np.stack([table[..., 0].max(axis=0), table[..., 1].min(axis=0)], axis=1)
+    graph = hj.mpsc.Graph(found["matches"])
+    assert required[: len(always)].tolist() == list(map(list, graph.required)) == always.tolist()
+    for kind, expected in (("set_maximal", only_maximal), ("length_maximal", longest)):
+        assert spans(found[kind]) in expected
+        assert sorted(graph.covers(kind)) == sorted(expected)
+        assert graph.count(kind) == len(expected)
+        for span in possible:
+            assert graph.count(kind, using=span) == sum(span in cover for cover in expected)
+
+
+def check_carriers(alleles, query, exclude, segments, listed):
+    for span, row, template in zip(spans(segments), listed, segments.template, strict=False):
+        assert sorted(row[row >= 0]) == twin.carriers(alleles, query, *span).tolist()
+        assert int(template) in set(row) - set(exclude)
 
 
 def test_both_schedules_over_many_samples():

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hapjax as hj
+from hapjax.surface.hull import lower_hull
 from tests.cases import as_genotypes, related
 from tests.reference import surface as twin
 
@@ -95,19 +96,28 @@ def test_a_small_buffer_is_flagged_or_grown(method, monkeypatch):
     np.testing.assert_array_equal(hj.surface.haploid(panel, queries, method).size, sizes)
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_int32_limit(method):
+def test_int32_limit_of_probes():
     def alternating(n_sites):
         flips = np.arange(n_sites) % 2
         return hj.Panel.from_array(np.stack([flips, 1 - flips], axis=1)), np.zeros(n_sites, int)
 
-    assert listed(hj.surface.haploid(*alternating(32_000), method)) == [
+    assert listed(hj.surface.haploid(*alternating(32_000), "probe")) == [
         [0, 16_000],
         [1, 15_999],
         [31_999, 0],
     ]
     with pytest.raises(hj.InputError, match="int32"):
-        hj.surface.haploid(*alternating(48_000), method)
+        hj.surface.haploid(*alternating(48_000), "probe")
+
+
+def test_int32_limit_of_the_hull():
+    def alternating(n_sites):
+        return lower_hull(jax.numpy.arange(n_sites, 0, -1, np.int32) // 2, 4)
+
+    found = alternating(32_000)
+    assert found.switches.tolist() == [0, 1, 31_999, -1]
+    assert not found.too_large
+    assert alternating(48_000).too_large
 
 
 @pytest.mark.parametrize("ploidy", [1, 2])
