@@ -179,8 +179,11 @@ def paths(
     copiers, is_valid = _checked(panel, queries, exclude, ploidy)
     if checks.concrete(surface.overflow) and np.any(surface.overflow):
         raise InputError("surface overflowed its capacity, so its vertices are not valid")
+    tail = given[len(shape) :]
+    if not is_valid.size:
+        return jnp.zeros((*surface.switches.shape, *tail), jnp.int32)
     copiers = jax.tree.map(lambda x: x.reshape(is_valid.size, *x.shape[len(shape) :]), copiers)
-    lanes, tail = _costs(surface), given[len(shape) :]
+    lanes = _costs(surface)
     is_real = ((surface.switches >= 0) & (is_valid & ~surface.overflow)[..., None]).ravel()
 
     result: Array | np.ndarray
