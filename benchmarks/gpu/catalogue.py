@@ -96,32 +96,32 @@ _DIPLOID = [
     Entry(
         "ls.diploid.log_likelihood",
         _known(_copying("log_likelihood", ploidy=2)),
-        Budget(math.inf),
+        Budget(9),
         _PAIRS,
     ),
     Entry(
         "ls.diploid.log_likelihood, dense",
         _known(_copying("log_likelihood", ploidy=2, method="dense")),
-        Budget(math.inf),
+        Budget(14),
         _PAIRS,
     ),
     Entry(
         "ls.diploid.log_likelihood, gradient",
         partial(calls.gradient, ploidy=2),
-        Budget(math.inf, branches=2),
+        Budget(54, branches=2),
         _PAIRS,
     ),
-    Entry("ls.diploid.viterbi", partial(calls.viterbi, ploidy=2), Budget(math.inf), _PAIRS),
+    Entry("ls.diploid.viterbi", partial(calls.viterbi, ploidy=2), Budget(39), _PAIRS),
     Entry(
         "ls.diploid.posterior, marginal",
         _known(_copying("posterior", ploidy=2, marginal=True)),
-        Budget(math.inf),
+        Budget(41),
         _PAIRS,
     ),
     Entry(
         "ls.diploid.sample",
         _known(partial(calls.sample, ploidy=2)),
-        Budget(math.inf),
+        Budget(49),
         _PAIRS,
         tolerance=0.02,
     ),
@@ -130,25 +130,25 @@ _COVERS = [
     Entry(
         "mpsc.cover, rightmost", _cover("rightmost"), Budget(4, nanoseconds=3), cpu_nanoseconds=13.5
     ),
-    Entry("mpsc.cover, leftmost", _cover("leftmost"), Budget(math.inf), cpu_nanoseconds=12.6),
-    Entry("mpsc.cover, set-maximal", _cover("set_maximal"), Budget(math.inf)),
+    Entry("mpsc.cover, leftmost", _cover("leftmost"), Budget(3), cpu_nanoseconds=12.6),
+    Entry("mpsc.cover, set-maximal", _cover("set_maximal"), Budget(8.5)),
     Entry(
-        "mpsc.cover, length-maximal", _cover("length_maximal"), Budget(math.inf), cpu_nanoseconds=42
+        "mpsc.cover, length-maximal", _cover("length_maximal"), Budget(8.5), cpu_nanoseconds=42
     ),
     Entry(
         "mpsc.set_maximal_matches",
         partial(calls.matching, name="set_maximal_matches", capacity=256),
-        Budget(math.inf),
+        Budget(7),
         cpu_nanoseconds=41,
     ),
 ]
 _SURFACES = [
-    Entry("surface.haploid, probe", _surface("probe"), Budget(math.inf, open_loops=1), _FEW),
-    Entry("surface.haploid, hull", _surface("hull"), Budget(math.inf, open_loops=1), _FEW),
+    Entry("surface.haploid, probe", _surface("probe"), Budget(6, open_loops=1), _FEW),
+    Entry("surface.haploid, hull", _surface("hull"), Budget(11, open_loops=1), _FEW),
     Entry(
         "surface.diploid, probe",
         _surface("probe", 2),
-        Budget(math.inf, open_loops=1),
+        Budget(17, open_loops=1),
         _PAIRS._replace(queries=256),
     ),
 ]
@@ -158,7 +158,7 @@ _PHASING_AND_IMPUTATION = [
     Entry("vmm.log_likelihood", calls.fragments_likelihood, Budget(222), _FRAGMENTS),
     Entry("vmm.log_likelihood, gradient", calls.fragments_counts, Budget(33), _FRAGMENTS),
     Entry("vmm.phase", calls.fragments_phase, Budget(463), _FRAGMENTS),
-    Entry("impute, exact", partial(calls.imputation, kind=ExactModel), Budget(math.inf)),
+    Entry("impute, exact", partial(calls.imputation, kind=ExactModel), Budget(3)),
     Entry(
         "impute, sampled", partial(calls.imputation, kind=SampledModel), Budget(4), tolerance=0.02
     ),
