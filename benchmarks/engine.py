@@ -17,7 +17,7 @@ from benchmarks.panels import grown
 
 SWITCH, MISMATCH, QUERIES = 1e-3, 1e-4, 256
 PARAMS = hj.ls.Params(SWITCH, MISMATCH)
-_DENSE_QUERIES, _POSTERIOR_SITES, _PLAIN_TILE = 32, 2000, 8
+_DENSE_QUERIES, _POSTERIOR_SITES, _PLAIN_TILE = 64, 2000, 8
 
 
 class Case:

@@ -6,6 +6,8 @@ import shlex
 import sys
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
 
 from tests import files
@@ -36,10 +38,27 @@ def test_snippets(page, tmp_path, monkeypatch):
     assert ran
 
 
+def _mixture_is_found(names):
+    np.testing.assert_allclose(names["history"][-1], names["TRUTH"], atol=0.04)
+
+
+def _rate_is_learned(names):
+    true, learned = np.log(names["true"]), np.log(names["learned"])
+    assert np.corrcoef(true, learned)[0, 1] > 0.9
+    assert np.abs(true - learned).mean() < 0.3
+
+
+RECOVERIES = {"mixture.py": _mixture_is_found, "rate_network.py": _rate_is_learned}
+
+
 @pytest.mark.parametrize(
     "script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.name
 )
 def test_examples(script, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [str(script), "--tiny", "-o", str(tmp_path / "out.png")])
-    runpy.run_path(str(script), run_name="__main__")
+    # They run as users run them. Optax does not keep to strict promotion.
+    with jax.numpy_dtype_promotion("standard"):
+        names = runpy.run_path(str(script), run_name="__main__")
     assert (tmp_path / "out.png").stat().st_size > 10_000
+    if script.name in RECOVERIES:
+        RECOVERIES[script.name](names)

@@ -66,7 +66,8 @@ def differentiable(program: Program, shape: Shape, reference: Reference, queries
     """The log-likelihoods of queries whose arrays all start with the axes `shape`."""
     n_states = reference.blocks.n_haplotypes**program.ploidy
     needed = 24 * n_states + table_bytes(program, reference, queries)
-    layout = {"hot_bytes": 16 * n_states}
+    # A tile's queries share the work of unpacking each site's alleles.
+    layout = {"hot_bytes": (3 if program.ploidy == 1 else 16) * n_states}
     if program.on_blocks:
         layout = {"lanes": sparse.LANES if program.ploidy == 1 else pairs.lanes(reference.blocks)}
     with schedules.chosen(program.schedule):

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hapjax.core import schedules
+from hapjax.core import checks, schedules
 from hapjax.core.alleles import MAX_ALLELES
 from hapjax.core.errors import InputError
 from hapjax.panel import labels, layouts
@@ -202,7 +202,8 @@ class Panel:
 
         In a panel with names, new haplotypes without `names` are named by their index.
         """
-        new = _table("haplotypes", np.atleast_2d(np.asarray(haplotypes))).T
+        new = checks.array("haplotypes", haplotypes)
+        new = _table("haplotypes", new[None] if new.ndim == 1 else new).T
         if len(new) != self.n_sites:
             raise InputError(f"haplotypes must have shape (n, {self.n_sites}), not {new.T.shape}")
         counts = np.maximum(np.asarray(self.n_alleles), new.max(axis=1).astype(np.int32) + 1)
@@ -267,6 +268,10 @@ jax.tree_util.register_pytree_node(Panel, _flatten, _unflatten)
 
 
 def _table(name: str, values: ArrayLike) -> np.ndarray:
+    if np.ma.is_masked(values):
+        raise InputError(f"{name} has masked alleles; a panel must be complete")
+    if not checks.concrete(values):
+        raise InputError(f"{name} cannot be traced: a panel is built on the host")
     table = np.asarray(values)
     if table.ndim != 2 or 0 in table.shape:
         raise InputError(f"{name} must be a non-empty two-dimensional array, not {table.shape}")

@@ -19,7 +19,7 @@ from hapjax.panel.blocks import Blocks, stack_padded
 from hapjax.panel.ordering import aligned
 
 _LEAST_SITES, _MOST_SITES = 4, 32
-_SMALL_TABLE_CELLS = 1 << 22
+_FREE_TABLE_CELLS, _SMALL_TABLE_CELLS = 1 << 17, 1 << 22
 
 
 class EvenBlocks(NamedTuple):
@@ -63,11 +63,20 @@ def _table(rows: np.ndarray, shape: tuple[int, int], n_values: int) -> np.ndarra
     return table
 
 
+def _room(n_blocks: int, level: int, n_sites: int, row_cells: int) -> int:
+    """Room for a level's blocks: for as many as there can be, if that is nearly free; for more than
+    panels usually need, if that is cheap; and else for little more than this one has."""
+    usual = n_sites // 4 ** (level + 1) + 2
+    if usual * row_cells > _SMALL_TABLE_CELLS:
+        return bucket(n_blocks, 2)
+    room = max(usual, min(n_sites, _FREE_TABLE_CELLS // row_cells))
+    return room * bucket(-(-n_blocks // room))
+
+
 def roomy(blocks: Blocks) -> Blocks:
     """Nested blocks, padded so that their shapes depend on little but the panel's own.
 
-    A CPU never visits the padding. So each level has room for more blocks than panels usually
-    need, unless that would take much memory.
+    A CPU never visits the padding.
     """
     capacities = nesting.capacities(blocks.n_haplotypes, blocks.depth)
     widths = [
@@ -77,10 +86,7 @@ def roomy(blocks: Blocks) -> Blocks:
     widths.append(blocks.n_haplotypes)
     bounds, classes = [], []
     for level, table in enumerate(blocks.classes):
-        count = blocks.n_sites // 4 ** (level + 1) + 2
-        if count * widths[level + 1] > _SMALL_TABLE_CELLS:
-            count = bucket(len(table), 2)
-        count *= bucket(-(-len(table) // count))
+        count = _room(len(table), level, blocks.n_sites, widths[level + 1])
         bounds.append(np.pad(blocks.bounds[level], (0, count - len(table)), "edge"))
         classes.append(_table(table, (count, widths[level + 1]), widths[level]))
     alleles = np.pad(blocks.alleles, [(0, 0), (0, widths[0] - blocks.width(0))])
