@@ -89,7 +89,7 @@ _LI_STEPHENS = [
     Entry("ls.viterbi, dense", partial(calls.viterbi, method="dense"), Budget(21)),
     Entry("ls.posterior", _known(_copying("posterior")), Budget(33), _SHORT),
     Entry("ls.allele_posterior", _known(_copying("allele_posterior")), Budget(9.5)),
-    Entry("ls.group_posterior", _known(calls.group_posterior), Budget(math.inf)),
+    Entry("ls.group_posterior", _known(calls.group_posterior), Budget(13)),
     Entry("ls.sample", _known(calls.sample), Budget(34), tolerance=0.02),
 ]
 _DIPLOID = [
