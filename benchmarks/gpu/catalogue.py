@@ -132,9 +132,7 @@ _COVERS = [
     ),
     Entry("mpsc.cover, leftmost", _cover("leftmost"), Budget(3), cpu_nanoseconds=12.6),
     Entry("mpsc.cover, set-maximal", _cover("set_maximal"), Budget(8.5)),
-    Entry(
-        "mpsc.cover, length-maximal", _cover("length_maximal"), Budget(8.5), cpu_nanoseconds=42
-    ),
+    Entry("mpsc.cover, length-maximal", _cover("length_maximal"), Budget(8.5), cpu_nanoseconds=42),
     Entry(
         "mpsc.set_maximal_matches",
         partial(calls.matching, name="set_maximal_matches", capacity=256),

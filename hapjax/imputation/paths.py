@@ -154,7 +154,7 @@ def _filter(
     zeros = jnp.zeros((SLOTS, n_lanes), jnp.int32)
     first = _Filtered(Slots(zeros, zeros + n_haplotypes, SUM.full(zeros.shape, 1)), zeros, exclude)
     blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), first)
-    return intervals.over_sites(step, first, blank, panel.n_sites)[1]
+    return intervals.over_sites(step, first, blank, jnp.asarray(panel.n_sites))[1]
 
 
 def _draw_slot(history: _Filtered, site: ByPath, draw: Float[Array, "paths lanes"]) -> ByPath:
@@ -222,14 +222,15 @@ def _by_sites(
 ) -> Int32[Array, "sites paths lanes"]:
     """For a GPU: all paths draw at every site, and those whose segment ends there keep the draw."""
 
-    def step(path: tuple[Array, Array, Array], site: Site) -> tuple[tuple[Array, ...], ByPath]:
+    def step(path: tuple[Array, ...], site: Site) -> tuple[tuple[Array, ...], ByPath]:
         number, _, end = path
         drawn = _draw_segment(panel, history, seeds, jnp.full_like(end, site), number)
         path = schedules.select(end == site, (number + 1, *drawn), path)
         return path, path[1]
 
     sites, zeros = jnp.arange(len(history.start), dtype=jnp.int32), jnp.zeros_like(last)
-    return lax.scan(step, (zeros, zeros, last), sites, reverse=True)[1]
+    first: tuple[Array, ...] = zeros, zeros, last
+    return lax.scan(step, first, sites, reverse=True)[1]
 
 
 def sample(

@@ -132,13 +132,14 @@ def _probabilities(
 ) -> Float32[Array, "rows lanes"]:
     templates = paths.sample(tables.panel, queries, exclude, rates, seeds)
     n_words, n_haplotypes = tables.words.shape
+    words, n_pieces = jnp.ravel(tables.words), jnp.asarray(tables.n_pieces)
 
     def add(piece: Array, result: Array) -> Array:
         site, word = tables.pieces[piece]
-        counts = _bit_counts(take(tables.words.ravel(), word * n_haplotypes + templates[site]))
+        counts = _bit_counts(take(words, word * n_haplotypes + templates[site]))
         shares = counts.astype(jnp.float32) * tables.tents[piece][:, None]
         return result.at[word[None]].add(shares[None])
 
     result = jnp.zeros((n_words, _WORD, len(queries)), jnp.float32)
-    result = schedules.repeat(tables.n_pieces, len(tables.pieces), add, result)
+    result = schedules.repeat(n_pieces, len(tables.pieces), add, result)
     return result.reshape(-1, len(queries))[:n_rows]

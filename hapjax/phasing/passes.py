@@ -72,8 +72,9 @@ class Sweep:
             cohort = haplotypes.swapaxes(0, 1)[self.sites].reshape(len(self.sites), -1)
             columns = np.hstack([columns, cohort])
         n_sites = np.array(len(self.sites), np.int32)
-        copied = beam.CopiedHaplotypes(self._ranks(columns), self.switch, self.mismatch, n_sites)
-        return copied, beam.SampleCalls(own, self.alleles, self.kinds)
+        copied = self._ranks(columns), self.switch, self.mismatch, n_sites
+        calls = own, self.alleles, self.kinds
+        return beam.CopiedHaplotypes._make(copied), beam.SampleCalls._make(calls)
 
     def run(
         self, copied: beam.CopiedHaplotypes, calls: beam.SampleCalls
