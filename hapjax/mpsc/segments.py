@@ -117,7 +117,7 @@ def with_templates(
     size = library.minimum(found.size, found.capacity)
     matches = Match(*(library.where(slots < size[..., None], x, -1) for x in found.matches))
     first = _first_carriers(pbwt, matches, exclude.shape[-1] + 1)
-    template = first[..., -1]
+    template = library.asarray(first[..., -1])
     for column in reversed(range(exclude.shape[-1])):
         is_usable = (first[..., column, None] != exclude[..., None, :]).all(-1)
         template = library.where(is_usable, first[..., column], template)
