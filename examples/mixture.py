@@ -67,7 +67,7 @@ def draw(history: np.ndarray) -> Figure:
         (line,) = axes.plot(learned, label=f"Source {name}")
         axes.axhline(true, color=line.get_color(), linestyle=":")
     axes.set(xlabel="Step", ylabel="Proportion", title="Learned mixture; the truth is dotted")
-    axes.legend()
+    axes.legend(loc="center right", bbox_to_anchor=(1, 0.68))
     return figure
 
 

@@ -63,7 +63,7 @@ def check_traced(call, expected, compilations):
 
 
 def check_bad_values_and_odd_batches(call, expected):
-    """For a function of alleles, the second item is bad. It must not get the first's kind of answer."""
+    """For a function of alleles: a bad item gets no clean answer, and no items get none."""
     bad = call.batch.copy()
     bad[1, 2] = 7
     with pytest.raises(hj.InputError):

@@ -117,6 +117,13 @@ class Semiring:
             return self.total(x, keepdims=True)
         return self.segment(x, jnp.zeros(len(x), jnp.int32), 1)
 
+    def fold_each(self, tables: list[Array]) -> list[Array]:
+        """`fold` of several tables: in one launch on a GPU, and one by one on a CPU, which would
+        not vectorise the sums of a stack."""
+        if schedules.on_gpu() and tables:
+            return list(self.total(jnp.stack(tables), 1, keepdims=True))
+        return [self.fold(table) for table in tables]
+
     def share(self, x: Array, total: Array) -> Array:
         """A value as a fraction of a total."""
         return jnp.exp(x - total)

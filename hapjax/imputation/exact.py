@@ -60,7 +60,7 @@ def _evenly(blocks: Blocks) -> tuple[EvenBlocks, Integer[np.ndarray, " places"]]
     starts = firsts[leaf] + length * (np.arange(len(leaf)) - np.searchsorted(leaf, leaf))
     sites = np.minimum(starts[:, None] + np.arange(length), stops[leaf, None] - 1).ravel()
     alleles = np.pad(blocks.alleles[sites], [(0, 0), (0, -blocks.width(0) % 16)])
-    return EvenBlocks(alleles, np.stack([blocks.leaf_labels(i) for i in leaf])), sites
+    return EvenBlocks(alleles, np.stack([blocks.leaf_labels(i) for i in leaf])), sites  # type: ignore[arg-type]
 
 
 class ExactModel(CopyingModel):

@@ -196,7 +196,8 @@ class DenseModel(NamedTuple):
 
         def visit(backward: State, forward: State, site: Site) -> tuple[State, Array]:
             joint = self.ring.mul(forward, backward)
-            shares = self.ring.share(joint, self.ring.total(joint, None))
+            # XLA's GPU compiler would otherwise sum again for each element that it writes.
+            shares = self.ring.share(joint, lax.optimization_barrier(self.ring.total(joint, None)))
             return self.retreat(backward, site), shares.sum(0) if marginal else shares
 
         _, shares, total = self.sweep_back(visit, self.ones())

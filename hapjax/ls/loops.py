@@ -21,17 +21,18 @@ Index = Int[Array, ""] | int
 
 
 class Stretch(NamedTuple):
-    """Consecutive sites, or consecutive blocks of one level."""
+    """Consecutive sites, or consecutive blocks of one level. Sites may be written out."""
 
     first: Index
     length: Index
+    is_unrolled: bool = False
 
 
 def children(blocks: Layout, level: int, block: Index) -> Stretch:
     """A leaf's sites, or a higher block's blocks. The root is block 0 of level `depth`."""
     if isinstance(blocks, EvenBlocks):
         length = blocks.block_sites
-        return Stretch(0, len(blocks.labels)) if level else Stretch(block * length, length)
+        return Stretch(0, len(blocks.labels)) if level else Stretch(block * length, length, True)
     first, stop = (row(jnp.asarray(blocks.bounds[level]), block + i) for i in (0, 1))
     return Stretch(first, stop - first)
 
@@ -103,12 +104,18 @@ def over_sites(
     carry: Carry,
     inputs: Row,
     outputs: PyTree = None,
+    *,
+    has_sums: bool = True,
 ) -> tuple[Carry, PyTree]:
-    """A `lax.scan` over a leaf's sites, which reads and writes their rows of whole tables."""
-    if isinstance(stretch.length, int):
+    """A `lax.scan` over a leaf's sites, which reads and writes their rows of whole tables.
+
+    Unless the step `has_sums`, a GPU can take many sites in one launch.
+    """
+    if stretch.is_unrolled:
         results = []
         for site in _block_rows(inputs, stretch):
-            carry, result = _kept(step(carry, site))
+            carry, result = step(carry, site)
+            carry = _kept(carry) if has_sums else carry
             results.append(result)
         return carry, _with_block_rows(outputs, results, stretch)
 
@@ -163,7 +170,7 @@ def there_and_back_over_sites(
     outputs: PyTree,
 ) -> tuple[State, Carry, State, PyTree]:
     """`there_and_back` over a leaf's sites, with tables as in `over_sites`."""
-    if isinstance(stretch.length, int):
+    if stretch.is_unrolled:
         sites, states, results = _block_rows(inputs, stretch), [state], []
         for site in sites:
             states.append(_kept(advance(states[-1], site)))

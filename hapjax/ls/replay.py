@@ -33,8 +33,13 @@ class KnownSite(NamedTuple):
 def grouping(blocks: Layout) -> tuple[int, int]:
     """The most groups of top-level blocks that there can be, and the most blocks in one."""
     count = len(blocks.classes[-1])
-    # Nested blocks seldom fill their room. Then more groups mean shorter ones, and fewer replays.
-    stride = math.isqrt(count // 2 if isinstance(blocks, Blocks) else count - 1) + 1
+    if isinstance(blocks, Blocks):
+        # Nested blocks seldom fill their room. Then more groups are shorter, and replay less.
+        stride = math.isqrt(count // 2) + 1
+    else:
+        # A GPU runs the blocks that fill the last group up, too.
+        near = range(math.isqrt(count * 2 // 3) + 1, math.isqrt(count * 3 // 2) + 2)
+        stride = min(near, key=lambda length: -count % length)
     return -(-count // stride), stride
 
 
@@ -107,12 +112,16 @@ class ForwardPass(NamedTuple):
     def replay(self, level: int, block: Index) -> Affine:
         """`BlockModel.across`, now that the totals are known."""
         model = self.model
-        children, affine = loops.children(model.blocks, level, block), model.identity(level)
+        children, affine = model.children(level, block), model.identity(level)
         if level:
             affine = loops.over(children, lambda i, x: self.replay_child(level, i, x), affine)
         else:
             affine, _ = loops.over_sites(
-                children, lambda x, site: (self.replay_site(x, site), None), affine, self.sites
+                children,
+                lambda x, site: (self.replay_site(x, site), None),
+                affine,
+                self.sites,
+                has_sums=False,
             )
         return model.spread(level, block, affine)
 

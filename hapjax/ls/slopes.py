@@ -27,15 +27,14 @@ STAY, JUMP, EMISSION, SIZE = range(4)
 
 def _site_slopes(ring: Semiring, wanted: tuple[int, ...], at: Crossing) -> dict[int, list[Array]]:
     """For each wanted factor of a site, its (rows, lanes) slopes in pieces."""
-    found = {}
-    if STAY in wanted:
-        found[STAY] = [ring.fold(ring.mul(at.emission, at.staying))]
-    if JUMP in wanted:
-        found[JUMP] = [at.switching]
+    staying = [ring.mul(at.emission, at.staying)] if STAY in wanted else []
     if EMISSION in wanted:
         arriving = schedules.stored(at.site.number, at.arriving(ring))
-        found[EMISSION] = at.site.steps.tally(ring, arriving, at.site.alleles)
-    return found
+        sums = at.site.steps.tally(ring, arriving, at.site.alleles, *staying)
+    else:
+        sums = ring.fold_each(staying)
+    found = {STAY: sums[: len(staying)], JUMP: [at.switching], EMISSION: sums[len(staying) :]}
+    return {i: pieces for i, pieces in found.items() if i in wanted}
 
 
 def _on_blocks(

@@ -20,7 +20,6 @@ from hapjax.ls.loops import Index
 from hapjax.ls.replay import ForwardPass, KnownSite
 from hapjax.ls.sparse import Affine, Members, Site
 from hapjax.panel.blocks import MAX_CHILDREN, MAX_LEAF_SITES
-from hapjax.panel.layouts import EvenBlocks
 
 
 class Crossing(NamedTuple):
@@ -123,7 +122,7 @@ class Smoother(NamedTuple):
     ) -> tuple[Affine, Backward, Workspace]:
         model = self.forward.model
         affine, (start, seen), room, outputs = loops.there_and_back_over_sites(
-            loops.children(model.blocks, 0, leaf),
+            model.children(0, leaf),
             self.forward.replay_site,
             lambda ahead, carry, known: self.retreat_site(members, ahead, carry, known),
             model.identity(0),
@@ -150,7 +149,7 @@ class Smoother(NamedTuple):
             return self.retreat(after, ahead, members, a, gains), work
 
         affine, (start, after), room = loops.there_and_back(
-            loops.children(model.blocks, level, block),
+            model.children(level, block),
             lambda child, ahead: self.forward.replay_child(level, child, ahead),
             retreat_child,
             model.identity(level),
@@ -210,7 +209,8 @@ def smooth(
     """
     model, ring = forward.model, forward.model.ring
     rooms: tuple[PyTree, ...] = (None,)
-    if not isinstance(model.blocks, EvenBlocks):
+    if not model.children(0, 0).is_unrolled:
+        leaf_sites = getattr(model.blocks, "block_sites", leaf_sites)
         counts = [leaf_sites] + [MAX_CHILDREN] * (model.blocks.depth - 1)
         rooms = tuple(loops.empty_rows(n + 1, model.identity(k)) for k, n in enumerate(counts))
     ones = ring.full(forward.last.shape, ring.one)

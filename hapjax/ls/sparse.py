@@ -14,9 +14,9 @@ from jax import Array, lax
 from jaxtyping import Int32, Integer, Num, PyTree
 
 from hapjax.core import schedules
-from hapjax.core.semirings import Semiring, Trace, Traced, Value, gather
+from hapjax.core.semirings import LOG, Semiring, Trace, Traced, Value, gather
 from hapjax.ls import loops
-from hapjax.ls.loops import Index
+from hapjax.ls.loops import Index, Stretch
 from hapjax.ls.steps import Steps
 from hapjax.panel.layouts import Layout
 
@@ -98,6 +98,11 @@ class BlockModel(NamedTuple):
         b = ring.add(ring.mul(first.b, second.a), second.b)
         return Affine(ring.bounded(ring.mul(first.a, second.a)), ring.bounded(b))
 
+    def children(self, level: int, block: Index) -> Stretch:
+        """Logs are seldom needed, and long to compile, so their sites are never written out."""
+        stretch = loops.children(self.blocks, level, block)
+        return stretch._replace(is_unrolled=False) if self.ring is LOG else stretch
+
     def collect(self, level: int, block: Index, values: Value) -> Value:
         """Add up the values of a block's parent's classes, by the block's own classes."""
         classes = loops.classes(self.blocks, level, block)
@@ -128,7 +133,7 @@ class BlockModel(NamedTuple):
             affine, shift = self.step(carry[0], site, total)
             return (affine, carry[1] + shift), self.record(total)
 
-        sites, start = loops.children(self.blocks, 0, leaf), (self.identity(0), ledger.shift)
+        sites, start = self.children(0, leaf), (self.identity(0), ledger.shift)
         (affine, shift), records = loops.over_sites(sites, step, start, self.sites, ledger.records)
         return affine, Ledger(shift, records)
 
@@ -145,7 +150,7 @@ class BlockModel(NamedTuple):
             return self.then(affine, inner), ledger
 
         if level:
-            children = loops.children(self.blocks, level, block)
+            children = self.children(level, block)
             affine, ledger = loops.over(children, across_child, (self.identity(level), ledger))
         else:
             affine, ledger = self.across_leaf(block, members, ledger)
@@ -159,7 +164,7 @@ class BlockModel(NamedTuple):
 
     def run(self, state: Value, records: PyTree = None) -> tuple[Value, Ledger]:
         """The (1, lanes) total after the last site, and the ledger."""
-        everything = loops.children(self.blocks, self.blocks.depth, 0)
+        everything = self.children(self.blocks.depth, 0)
         ledger = Ledger(self.ring.full((1, self.lanes), 0), records)
         state, ledger = loops.over(everything, self.advance, (state, ledger))
         return self.ring.total(state, keepdims=True), ledger

@@ -77,14 +77,18 @@ class Steps(NamedTuple):
         return jnp.where(self.observed[0] == MISSING, 1, table)
 
     def tally(
-        self, ring: Semiring, values: Num[Array, "n lanes"], alleles: Integer[Array, " n"]
-    ) -> list[Num[Array, "labels lanes"]]:
+        self,
+        ring: Semiring,
+        values: Num[Array, "n lanes"],
+        alleles: Integer[Array, " n"],
+        *others: Num[Array, "n lanes"],
+    ) -> list[Num[Array, "_labels lanes"]]:
         """At one site, the total of the values that use each haploid emission. See `tally`."""
         if self.observed is None:
-            return tally(ring, values, alleles[:, None], len(self.emission))
-        matches = alleles[:, None] == self.observed
-        match, mismatch = (ring.fold(jnp.where(x, values, ring.zero)) for x in (matches, ~matches))
-        return [match, jnp.where(self.observed == MISSING, ring.zero, mismatch)]
+            return tally(ring, values, alleles[:, None], len(self.emission), *others)
+        labels = alleles[:, None] != self.observed
+        *sums, mismatch = _totals_where(ring, values, [~labels, labels], others)
+        return [*sums, jnp.where(self.observed == MISSING, ring.zero, mismatch)]
 
     def padded(self, ring: Semiring, n_sites: int, length: int) -> "Steps":
         """With steps that change nothing after the first `n_sites`, up to `length`."""
@@ -141,13 +145,24 @@ def choose(options: Num[Array, "labels ..."], labels: Integer[Array, "..."]) -> 
     )
 
 
+def _totals_where(
+    ring: Semiring, values: Array, masks: list[Array], others: tuple[Array, ...]
+) -> list[Array]:
+    return ring.fold_each([*others, *(jnp.where(mask, values, ring.zero) for mask in masks)])
+
+
 def tally(
-    ring: Semiring, values: Num[Array, "n lanes"], labels: Integer[Array, " n #lanes"], count: int
-) -> list[Num[Array, "labels lanes"]]:
+    ring: Semiring,
+    values: Num[Array, "n lanes"],
+    labels: Integer[Array, " n #lanes"],
+    count: int,
+    *others: Num[Array, "n lanes"],
+) -> list[Num[Array, "_labels lanes"]]:
     """The total of the values that have each label, in pieces to be concatenated.
 
-    Inside a loop, XLA would not vectorise sums that feed a concatenation.
+    The totals of any `others` come first. They are here to share a launch.
     """
     if count > _FEW_LABELS and labels.shape[1] == 1:
-        return [ring.segment(values, labels[:, 0].astype(jnp.int32), count)]
-    return [ring.fold(jnp.where(labels == label, values, ring.zero)) for label in range(count)]
+        by_label = ring.segment(values, labels[:, 0].astype(jnp.int32), count)
+        return [*ring.fold_each(list(others)), by_label]
+    return _totals_where(ring, values, [labels == label for label in range(count)], others)

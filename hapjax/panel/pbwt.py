@@ -53,16 +53,6 @@ def take(table: Shaped[Array, "..."], index: Lanes) -> Shaped[Array, "..."]:
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def stored(site: Int[Array, ""], values: Tree) -> Tree:
-    """`values`, computed once and kept, by way of a loop that never runs.
-
-    XLA on a CPU would otherwise compute them again inside each gather, an element at a time.
-    """
-    if schedules.on_gpu():
-        return values
-    return lax.while_loop(lambda _: site < 0, lambda x: jax.tree.map(lambda y: y + y, x), values)
-
-
 class Ranks(NamedTuple):
     """Bit-packed columns that move a position from one site's order to the next one's.
 

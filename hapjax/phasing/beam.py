@@ -18,9 +18,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float32, Int8, Int32, Shaped
 
+from hapjax.core.schedules import stored
 from hapjax.ls import intervals
 from hapjax.ls.intervals import Site, Slots
-from hapjax.panel.pbwt import FORWARDS, Ranks, stored, take
+from hapjax.panel.pbwt import FORWARDS, Ranks, take
 
 WIDTH = 16
 SLOTS = 8

@@ -14,10 +14,10 @@ from jax import Array, lax
 from jaxtyping import Bool, Int8, Int32
 
 from hapjax.core import schedules, tiles
+from hapjax.core.schedules import stored
 from hapjax.ls import lattice
 from hapjax.ls.factors import allowed
 from hapjax.panel.layouts import Layout, SiteRows
-from hapjax.panel.pbwt import stored
 from hapjax.surface.vertices import LIMIT, Copiers, Vertices
 
 _NARROWEST_BAND = 64
