@@ -136,7 +136,7 @@ def there_and_back(
     *,
     finish: bool = True,
 ) -> tuple[State, Carry, State]:
-    """Advance along a stretch, and then call `retreat(i, state before i, carry)` from last to first.
+    """Advance along a stretch, then call `retreat(i, state before i, carry)` from last to first.
 
     The last step forwards gives only the last state, so it is taken only to `finish`.
 

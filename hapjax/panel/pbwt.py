@@ -84,7 +84,7 @@ class Ranks(NamedTuple):
         offsets[:, 0] = 0
         has_row = np.arange(1, offsets.shape[1]) < n_alleles[:, None]
         offsets[:, 1:][has_row] = n_haplotypes - above.astype(np.int32)
-        return cls(table, ordering.first_rows(n_alleles), offsets)
+        return cls(table, ordering.first_rows(n_alleles), offsets)  # type: ignore[arg-type]
 
     @property
     def is_biallelic(self) -> bool:
@@ -126,7 +126,7 @@ class Ranks(NamedTuple):
         )
         if not self.is_biallelic:
             return new_low, new_high, below_high - below_low
-        new_low, new_high = stored(low.ravel()[0], (new_low, new_high))
+        new_low, new_high = schedules.stored(low.ravel()[0], (new_low, new_high))
         return new_low, new_high, jnp.where(allele > 0, (high - low) - (new_high - new_low), 0)
 
     def carriers(self, site: Int[Array, ""], allele: Lanes) -> tuple[Lanes, Lanes]:
