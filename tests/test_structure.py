@@ -9,6 +9,12 @@ import re
 import sys
 from pathlib import Path
 
+import jaxtyping
+import numpy as np
+import pytest
+
+from hapjax.core import validity
+
 ROOT = Path(__file__).parent.parent
 MOST_LINES, MOST_LOCALS, MOST_ANY = 60, 20, 0.03
 RELEASED_TWICE = {"Fit"}
@@ -62,6 +68,26 @@ def untyped_arguments(paths):
         if re.search(r"\bAny\b", ast.unparse(node.annotation))
     ]
     return loose, len(typed)
+
+
+def test_functions_are_short():
+    assert not long_functions(ROOT / name for name in ("hapjax", "benchmarks", "examples"))
+
+
+def test_classes_have_names_of_their_own():
+    assert not bad_class_names([ROOT / "hapjax"])
+
+
+def test_few_arguments_are_any():
+    loose, total = untyped_arguments([ROOT / "hapjax"])
+    assert len(loose) <= MOST_ANY * total, loose
+
+
+def test_shapes_are_checked_at_run_time():
+    assert np.asarray(validity.exclusions(np.zeros((3, 1), np.int32), 2)).all()
+    for wrong in (np.zeros((3, 1), np.float32), np.zeros((), np.int32)):
+        with pytest.raises(jaxtyping.TypeCheckError):
+            validity.exclusions(wrong, 2)
 
 
 if __name__ == "__main__":

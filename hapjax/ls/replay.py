@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from hapjax.core.semirings import Semiring
 from hapjax.ls import loops, sparse
-from hapjax.ls.loops import Index, Stretch
+from hapjax.ls.loops import Index, Extent
 from hapjax.ls.sparse import Affine, BlockModel, Ledger, Members, Site
 from hapjax.ls.steps import Steps
 from hapjax.panel.blocks import Blocks
@@ -43,18 +43,18 @@ def grouping(blocks: Layout) -> tuple[int, int]:
     return -(-count // stride), stride
 
 
-def _groups(blocks: Layout) -> tuple[Stretch, Callable[[Array], Stretch]]:
+def _groups(blocks: Layout) -> tuple[Extent, Callable[[Array], Extent]]:
     """All the groups, and a function from a group's number to its blocks."""
     most, longest = grouping(blocks)
     if isinstance(blocks, EvenBlocks):
-        return Stretch(0, most), lambda number: Stretch(number * longest, longest)
+        return Extent(0, most), lambda number: Extent(number * longest, longest)
     count = loops.children(blocks, blocks.depth, 0).length
     stride = -(-count // most)
 
-    def group(number: Array) -> Stretch:
-        return Stretch(number * stride, jnp.minimum(stride, count - number * stride))
+    def group(number: Array) -> Extent:
+        return Extent(number * stride, jnp.minimum(stride, count - number * stride))
 
-    return Stretch(0, -(-count // stride)), group
+    return Extent(0, -(-count // stride)), group
 
 
 class ForwardPass(NamedTuple):

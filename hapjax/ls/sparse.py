@@ -16,7 +16,7 @@ from jaxtyping import Int32, Integer, Num, PyTree
 from hapjax.core import schedules
 from hapjax.core.semirings import LOG, Semiring, Trace, Traced, Value, gather
 from hapjax.ls import loops
-from hapjax.ls.loops import Index, Stretch
+from hapjax.ls.loops import Index, Extent
 from hapjax.ls.steps import Steps
 from hapjax.panel.layouts import Layout
 
@@ -98,10 +98,10 @@ class BlockModel(NamedTuple):
         b = ring.add(ring.mul(first.b, second.a), second.b)
         return Affine(ring.bounded(ring.mul(first.a, second.a)), ring.bounded(b))
 
-    def children(self, level: int, block: Index) -> Stretch:
+    def children(self, level: int, block: Index) -> Extent:
         """Logs are seldom needed, and long to compile, so their sites are never written out."""
-        stretch = loops.children(self.blocks, level, block)
-        return stretch._replace(is_unrolled=False) if self.ring is LOG else stretch
+        extent = loops.children(self.blocks, level, block)
+        return extent._replace(is_unrolled=False) if self.ring is LOG else extent
 
     def collect(self, level: int, block: Index, values: Value) -> Value:
         """Add up the values of a block's parent's classes, by the block's own classes."""
