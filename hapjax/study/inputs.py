@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from hapjax.core.errors import InputError
 from hapjax.io import output
 from hapjax.io.selection import Regions, Samples, sample_files
-from hapjax.io.streams import PathLike
-from hapjax.study.panel_files import PanelPaths, panel_paths
+from hapjax.io.streams import PathLike, distinct_paths
+from hapjax.study.panel_files import PanelPaths
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Inputs:
     def files(self) -> list[PathLike]:
         """Every file that is read."""
         lists = [*sample_files(self.samples), *sample_files(self.ref_samples)]
-        paths = [*panel_paths(self.ref), self.target, self.map, *lists]
+        paths = [*distinct_paths(self.ref), self.target, self.map, *lists]
         return [path for path in paths if path is not None]
 
     def check_outputs(

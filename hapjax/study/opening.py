@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from hapjax.core.errors import InputError
 from hapjax.io.index import Index
 from hapjax.io.maps import GeneticMap
-from hapjax.io.streams import Source
+from hapjax.io.streams import Source, distinct_paths
 from hapjax.io.variants import VariantFile, describe
 from hapjax.panel.sites import Region, Sites, alias_key, pair_contigs
 from hapjax.study import evidence, matching, panel_files
@@ -73,7 +73,7 @@ def open_study(
         learned: Maps that replace the file's.
         keeps: Which of the records that match nothing the command writes all the same.
     """
-    if not panel_files.panel_paths(inputs.ref):
+    if not distinct_paths(inputs.ref):
         raise InputError("a reference panel is needed: give --ref")
     with contextlib.ExitStack() as stack:
         account = stack.enter_context(Account(inputs.report))

@@ -1,7 +1,6 @@
 """Open a panel's files. Every kind of file becomes an index, and is read from it."""
 
 import contextlib
-import os
 import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -12,7 +11,7 @@ from hapjax.io.archives import MAGIC, Archive
 from hapjax.io.index import Contig, Index
 from hapjax.io.index_writer import IndexWriter
 from hapjax.io.selection import Regions, listed, parse_regions
-from hapjax.io.streams import PathLike, Source
+from hapjax.io.streams import PathLike, Source, distinct_paths
 from hapjax.io.variants import EmptyRegion, Spans, VariantFile, as_typed, describe
 from hapjax.panel.sites import regions_on
 from hapjax.study import panel_rows
@@ -32,14 +31,8 @@ class NothingSelected(InputError):
         self.contents = contents
 
 
-def panel_paths(paths: PanelPaths | None) -> list[PathLike]:
-    """Each file once."""
-    each = [paths] if isinstance(paths, str | os.PathLike) else paths or ()
-    return list({os.path.realpath(path): path for path in each}.values())
-
-
 def panel_name(paths: PanelPaths | None) -> str:
-    return listed(map(str, panel_paths(paths)))
+    return listed(map(str, distinct_paths(paths)))
 
 
 def index_spans(index: Index) -> Spans:
@@ -106,7 +99,7 @@ def _archives(
 ) -> list[Archive]:
     """An archive for each file that has any selected site. Unless `trim`, it may have others."""
     archives, contents = [], []
-    for path in panel_paths(paths):
+    for path in distinct_paths(paths):
         source = stack.enter_context(_open_source(path))
         if source.head.startswith(MAGIC) and not trim:
             archive = stack.enter_context(_open_archive(source))
@@ -152,7 +145,7 @@ def build_index(paths: PanelPaths, into: Path, selection: Selection, account: Ac
     """Write the selected part of a panel as one index, and count its sites."""
     with contextlib.ExitStack() as stack:
         writer = stack.enter_context(contextlib.closing(IndexWriter(into)))
-        if len(files := panel_paths(paths)) == 1:
+        if len(files := distinct_paths(paths)) == 1:
             _convert(stack.enter_context(_open_source(files[0])), writer, selection, account)
         else:
             parts = Index(_archives(paths, selection, account, stack, trim=True))

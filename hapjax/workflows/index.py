@@ -4,8 +4,8 @@ from hapjax.core.errors import InputError
 from hapjax.io import output
 from hapjax.io.index_writer import add_pbwts
 from hapjax.io.selection import Regions, Samples, sample_files
-from hapjax.io.streams import PathLike
-from hapjax.study.panel_files import PanelPaths, build_index, panel_paths
+from hapjax.io.streams import PathLike, distinct_paths
+from hapjax.study.panel_files import PanelPaths, build_index
 from hapjax.study.panel_rows import Selection
 from hapjax.study.report import Account, log
 
@@ -26,7 +26,7 @@ def write_index(
     """
     if output.is_stdout(out):
         raise InputError("an index cannot go to standard output; name a file")
-    output.check_paths([out, report], [*panel_paths(path), *sample_files(samples)])
+    output.check_paths([out, report], [*distinct_paths(path), *sample_files(samples)])
     selection = Selection(region, samples, drop_incomplete)
     with Account(report) as account, output.aside(out) as partial:
         account.counts["panel", "indexed", ""] = build_index(path, partial, selection, account)

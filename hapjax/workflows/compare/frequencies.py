@@ -9,7 +9,7 @@ import numpy as np
 from hapjax.core.alleles import ABSENT
 from hapjax.io import foreign_panels
 from hapjax.io.bulk_variants import BulkVariantFile
-from hapjax.io.streams import Source
+from hapjax.io.streams import Source, distinct_paths
 from hapjax.panel.sites import Sites
 from hapjax.study import panel_files
 from hapjax.study.panel_files import PanelPaths
@@ -36,7 +36,7 @@ def _counted_from_text(source: Source, counts: SiteRuns[np.ndarray]) -> bool:
 @contextlib.contextmanager
 def allele_counts(panel: PanelPaths) -> Iterator[SiteRuns[np.ndarray]]:
     """(sites, alleles) for each run of a panel's sites."""
-    first, *others = paths = panel_files.panel_paths(panel)
+    first, *others = paths = distinct_paths(panel)
     with contextlib.ExitStack() as stack:
         if not others:
             foreign_panels.refuse(first)
