@@ -9,6 +9,7 @@ from pathlib import Path
 import msprime
 import numpy as np
 
+from benchmarks.biobank import Biobank, pipe_vcf, write_index
 from benchmarks.panels import calls, coalescent
 from hapjax.io.maps import UNIFORM, GeneticMap, MapFile
 from hapjax.io.streams import Source
@@ -26,6 +27,12 @@ def write(
 ) -> None:
     folder.mkdir(exist_ok=True)
     write_haplotypes(folder / "panel.vcf.gz", "20", positions, panel, "P")
+    _write_targets(folder, positions, truth, typed, points)
+
+
+def _write_targets(
+    folder: Path, positions: np.ndarray, truth: np.ndarray, typed: np.ndarray, points: GeneticMap
+) -> None:
     for name, rows in (("truth", slice(None)), ("array", typed)):
         where, phased = positions[rows], truth[rows]
         write_haplotypes(folder / f"{name}.vcf.gz", "20", where, phased, "T")
@@ -78,6 +85,24 @@ def simulated(options: argparse.Namespace) -> Path:
         common = np.flatnonzero(minor[kept] >= 0.1 * n_panel)
         typed = np.sort(np.random.default_rng(1).permutation(common)[: megabases * 333])
         write(folder, positions, pairs[:, n_targets:], pairs[:, :n_targets], typed, points)
+    return folder
+
+
+def biobank(options: argparse.Namespace, n_haplotypes: int, *, bref3: bool = False) -> Path:
+    """An index, and targets that are the same whatever its size. One site in 3 kb is typed."""
+    size, n_targets, megabases = (20_000, 50, 1) if options.quick else (1_000_000, 1000, 2)
+    folder = options.data / f"biobank-{size}-{n_haplotypes}"
+    population = Biobank(size + 2 * n_targets, _simulated_map(options.real, megabases)[0])
+    panel = n_targets, n_targets + n_haplotypes // 2
+    if not (folder / "map.plink").exists():
+        folder.mkdir(exist_ok=True)
+        write_index(folder / "panel.hjx", population.rows(*panel))
+        truth = np.concatenate(list(population.calls(0, n_targets)))
+        common = np.flatnonzero(np.abs(truth.mean(axis=(1, 2)) - 0.5) <= 0.45)
+        typed = np.sort(np.random.default_rng(1).permutation(common)[: megabases * 333])
+        _write_targets(folder, population.positions, truth, typed, population.points)
+    if bref3 and not (folder / "panel.bref3").exists():
+        pipe_vcf(["bref3"], folder / "panel.bref3", population.rows(*panel))
     return folder
 
 
