@@ -1,39 +1,36 @@
-"""One job that several processes share."""
+"""How a process finds the other processes of its job."""
 
 import contextlib
 import dataclasses
-import logging
 import os
 import re
 import signal
 import socket
-import sys
-import threading
-import time
 from collections.abc import Iterator
-from typing import NoReturn
 
-from hapjax.core import resources
 from hapjax.core.errors import InputError
-from hapjax.core.limits import limits
 
 _HEARTBEAT_SECONDS = 60
-_GRACE_SECONDS = 5
-_STOPS = signal.SIGTERM, signal.SIGHUP, signal.SIGINT
-_SIDE_OUTPUTS = {"picture", "report", "save_params", "summary"}
+STOPS = signal.SIGTERM, signal.SIGHUP, signal.SIGINT
 
 
 @dataclasses.dataclass(frozen=True)
 class Cluster:
-    """How a process finds the others of its job: by its scheduler, or by an address."""
+    """A job, found by its scheduler or by an address.
+
+    If it `shares_windows`, each process computes on its own devices; otherwise all run each kernel.
+    """
 
     scheduler: str | None = None
     coordinator: str | None = None
     processes: int | None = None
     process_id: int | None = None
+    shares_windows: bool = dataclasses.field(default=False, compare=False)
 
     def join(self) -> None:
         import jax
+
+        from hapjax.core import hosts
 
         self._check()
         # That service would take SIGTERM for itself, and the job would run on.
@@ -53,6 +50,8 @@ class Cluster:
             if self.scheduler is not None and not isinstance(error, RuntimeError):
                 cause = f"--cluster {self.scheduler} finds no such job around this one ({error})"
             raise InputError(f"cannot join the other processes: {cause}") from None
+        if self.shares_windows:
+            hosts.detach_devices()
 
     def _check(self) -> None:
         if self.scheduler is None and None in (self.coordinator, self.processes, self.process_id):
@@ -91,7 +90,7 @@ class Cluster:
 @contextlib.contextmanager
 def _stopping_at_once() -> Iterator[None]:
     """Python's handlers do not run while JAX waits for the others, and nothing is written yet."""
-    handlers = {number: signal.getsignal(number) for number in _STOPS}
+    handlers = {number: signal.getsignal(number) for number in STOPS}
     handlers = {number: handler for number, handler in handlers.items() if callable(handler)}
     for number in handlers:
         signal.signal(number, signal.SIG_DFL)
@@ -100,49 +99,3 @@ def _stopping_at_once() -> Iterator[None]:
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)
-
-
-def _stop_even_if_waiting() -> None:
-    """End the process soon after a signal, though it waits in JAX for another that is stuck."""
-    reading, writing = os.pipe()
-    os.set_blocking(writing, False)
-    signal.set_wakeup_fd(writing, warn_on_full_buffer=False)
-
-    def watch() -> None:
-        while (number := os.read(reading, 1)[0]) not in _STOPS:
-            pass
-        time.sleep(_GRACE_SECONDS)
-        os._exit(128 + number)
-
-    threading.Thread(target=watch, daemon=True).start()
-
-
-def _leave(code: int, message: str = "") -> NoReturn:
-    """An orderly exit would wait for processes that may never come."""
-    print(message, end="\n" * bool(message), file=sys.stderr, flush=True)
-    os._exit(code)
-
-
-@contextlib.contextmanager
-def shared_job(options: dict[str, object]) -> Iterator[None]:
-    """Have all processes cut the work as the first does, and leave the output to it."""
-    import jax
-
-    from hapjax.core import devices
-
-    if jax.process_index():
-        logging.getLogger("hapjax").setLevel(logging.ERROR)
-        options.update(dict.fromkeys(_SIDE_OUTPUTS & options.keys()), out=os.devnull)
-    _stop_even_if_waiting()
-    try:
-        memory = devices.agreed(resources.memory() >> 20) << 20
-        with limits(threads=devices.agreed(resources.threads()), memory=memory):
-            yield
-    except SystemExit as stop:
-        _leave(stop.code if isinstance(stop.code, int) else 1)
-    except KeyboardInterrupt:
-        _leave(128 + signal.SIGINT, "Interrupted")
-    except InputError as error:
-        _leave(1, f"Error: {error}")
-    except Exception as error:
-        _leave(1, f"Error: a process was lost or failed: {error}".splitlines()[0])

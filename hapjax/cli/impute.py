@@ -30,7 +30,7 @@ class _ImputeOptions(options.InputOptions):
     "--solutions", "length_maximal", "all", "rightmost", help="For mpsc: which covers vote."
 )
 @options.stacked(options.min_support, options.smooth)
-@options.running(seeded=True, distributed=True)
+@options.running(seeded=True, distributed=True, windows=True)
 def command(**settings: Unpack[_ImputeOptions]) -> None:
     """Impute dosages at every panel site. Unphased targets are phased first."""
     from hapjax.workflows.impute.run import impute_files

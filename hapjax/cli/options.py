@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, TypedDict
 import click
 
 from hapjax.cli import runtime
-from hapjax.cli.cluster import Cluster, shared_job
+from hapjax.cli.cluster import Cluster
+from hapjax.cli.watch import shared_job
 from hapjax.core.limits import limits
 
 if TYPE_CHECKING:
@@ -166,8 +167,13 @@ def plot(what: str) -> Decorator:
     return path("--plot", "picture", help=f"Draw {what} (.png, .pdf or .svg).")
 
 
-def running(*, seeded: bool = False, computes: bool = True, distributed: bool = False) -> Decorator:
-    """The options of the process itself. They are applied here; only `seed` is passed on."""
+def running(
+    *, seeded: bool = False, computes: bool = True, distributed: bool = False, windows: bool = False
+) -> Decorator:
+    """The options of the process itself. They are applied here; only `seed` is passed on.
+
+    A `distributed` command shares its `windows` between processes, or else its kernels.
+    """
 
     def decorate(command: Callback) -> Callback:
         @functools.wraps(command)
@@ -187,7 +193,7 @@ def running(*, seeded: bool = False, computes: bool = True, distributed: bool = 
 
             if not seeded:
                 del options["seed"]
-            job = Cluster(cluster, coordinator, processes, process_id)
+            job = Cluster(cluster, coordinator, processes, process_id, windows)
             is_alone = job == Cluster()
             runtime.show_messages(quiet)
             size = None if memory is None else parse_memory(memory)
@@ -195,7 +201,7 @@ def running(*, seeded: bool = False, computes: bool = True, distributed: bool = 
                 runtime.start_jax(device, None if is_alone else job)
             with (
                 limits(threads=threads, memory=size),
-                contextlib.nullcontext() if is_alone else shared_job(options),
+                contextlib.nullcontext() if is_alone else shared_job(options, job),
             ):
                 command(**options)
 

@@ -26,7 +26,7 @@ from hapjax.cli import options
     show_default=True,
     help="For vmm: of a fragment.",
 )
-@options.running(seeded=True)
+@options.running(seeded=True, distributed=True, windows=True)
 def command(
     ref: options.OneOrMore | None,
     target: str,

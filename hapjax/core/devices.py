@@ -1,7 +1,9 @@
 """Spread tiles over every visible device, on one host or on many."""
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
@@ -10,24 +12,36 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 _WHOLE, _SPLIT = PartitionSpec(), PartitionSpec("queries")
+_are_local = contextvars.ContextVar("hapjax uses local devices", default=False)
+
+
+@contextlib.contextmanager
+def only_local() -> Iterator[None]:
+    """Use this process's own devices, for work that the other processes do not repeat."""
+    token = _are_local.set(True)
+    try:
+        yield
+    finally:
+        _are_local.reset(token)
 
 
 def count() -> int:
     """The devices to use: all of them, unless the caller has set a default one."""
-    return 1 if jax.config.values["jax_default_device"] is not None else jax.device_count()
+    if jax.config.values["jax_default_device"] is not None:
+        return 1
+    return jax.local_device_count() if _are_local.get() else jax.device_count()
 
 
-@functools.cache
 def _mesh() -> Mesh:
-    return Mesh(np.array(jax.devices()), ("queries",))
+    return Mesh(np.array(jax.local_devices() if _are_local.get() else jax.devices()), ("queries",))
 
 
 @functools.cache
-def _sharded(kernel: Callable[..., PyTree]) -> Callable[..., PyTree]:
+def _sharded(kernel: Callable[..., PyTree], mesh: Mesh) -> Callable[..., PyTree]:
     mapped = jax.shard_map(
-        kernel, mesh=_mesh(), in_specs=(_WHOLE, _SPLIT), out_specs=_SPLIT, check_vma=False
+        kernel, mesh=mesh, in_specs=(_WHOLE, _SPLIT), out_specs=_SPLIT, check_vma=False
     )
-    return jax.jit(mapped, out_shardings=NamedSharding(_mesh(), _WHOLE))
+    return jax.jit(mapped, out_shardings=NamedSharding(mesh, _WHOLE))
 
 
 def _placed(tree: PyTree, spec: PartitionSpec) -> PyTree:
@@ -45,16 +59,7 @@ def spread(kernel: Callable[..., PyTree], shared: PyTree) -> Callable[[PyTree], 
     shared = _placed(shared, _WHOLE)
 
     def run(tiles: PyTree) -> PyTree:
-        results = _sharded(kernel)(shared, _placed(tiles, _SPLIT))
+        results = _sharded(kernel, _mesh())(shared, _placed(tiles, _SPLIT))
         return jax.tree.map(lambda x: x.addressable_data(0), results)
 
     return run
-
-
-def agreed(value: int) -> int:
-    """The first process's value, which must fit an int32."""
-    if jax.process_count() == 1:
-        return value
-    from jax.experimental import multihost_utils
-
-    return int(multihost_utils.broadcast_one_to_all(np.int32(value)))

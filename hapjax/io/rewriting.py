@@ -135,6 +135,11 @@ class Rewriter:
     def header(self, samples: Sequence[str]) -> bytes:
         return headers.header_text(self._declarations.lines(), samples)
 
+    def note(self, record: Record) -> None:
+        """Have the header fit a record that is written elsewhere."""
+        *fixed, format_column, calls = record.columns
+        self._declarations.note(fixed, format_column, calls)
+
     def line(
         self,
         record: Record,

@@ -64,27 +64,35 @@ class VariantWriter(contextlib.ExitStack):
     """Parts are BGZF files in a hidden folder beside the output, until `finish` joins them.
 
     With a `key` that names the run, one that is cut off keeps its finished parts, and the next
-    run with the same key finds them.
+    run with the same key finds them. With the `folder` of another process's writer, it only adds
+    parts to that.
+
+    Attributes:
+        finished: The names, without suffixes, of the files that an earlier run left in the folder.
     """
 
-    def __init__(self, path: PathLike | None, key: str | None = None) -> None:
+    def __init__(
+        self, path: PathLike | None, key: str | None = None, *, folder: Path | None = None
+    ) -> None:
         super().__init__()
         self._path = None if path is None or output.is_stdout(path) else Path(path)
         self._format, self._key = file_format(path), key
-        self._parts: list[Path] = []
-        self._resumable = False
+        self._n_parts = 0
+        self.finished: list[str] = []
         self._file = self._path if self._path is not None and _is_regular(self._path) else None
-        if self._file is None:
-            self._folder = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="hapjax-")))
+        if folder is not None:
+            self.folder = folder
+        elif self._file is None:
+            self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="hapjax-")))
         else:
             final = self._file.resolve()
-            self._folder = final.with_name(f".{final.name[:100]}.unfinished")
+            self.folder = final.with_name(f".{final.name[:100]}.unfinished")
             self._claim_folder()
 
     def _claim_folder(self) -> None:
         """Lock the folder, and clear it of the parts of any other run."""
-        self._folder.mkdir(0o700, exist_ok=True)
-        lock = self.enter_context((self._folder / "job").open("a+"))
+        self.folder.mkdir(0o700, exist_ok=True)
+        lock = self.enter_context((self.folder / "job").open("a+"))
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -94,9 +102,11 @@ class VariantWriter(contextlib.ExitStack):
             pass  # Some network file systems have no locks.
         self.push(self._clean_up)
         lock.seek(0)
-        if self._key is None or lock.read() != self._key:
-            for stale in self._folder.glob("*.part"):
-                stale.unlink()
+        is_same_run = self._key is not None and lock.read() == self._key
+        for stale in [*self.folder.glob("*.partial"), *([] if is_same_run else self._results())]:
+            stale.unlink()
+        self.finished = [result.stem for result in self._results()]
+        if not is_same_run:
             lock.truncate(0)
             lock.write(self._key or "")
             lock.flush()
@@ -107,33 +117,26 @@ class VariantWriter(contextlib.ExitStack):
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> None:
-        if kind is None or issubclass(kind, InputError) or not self._resumable:
-            shutil.rmtree(self._folder, ignore_errors=True)
+        if kind is None or issubclass(kind, InputError) or not (self._key and self._results()):
+            shutil.rmtree(self.folder, ignore_errors=True)
 
-    def _next(self) -> Path:
-        return self._folder / f"{len(self._parts)}.part"
-
-    @property
-    def has_next(self) -> bool:
-        """Whether an earlier run with this key finished the next part."""
-        return self._next().exists()
-
-    def reuse(self) -> None:
-        """Take the next part as it is. A process that only helps another has an empty one."""
-        self._next().touch()
-        self._parts.append(self._next())
-        self._resumable = True
+    def _results(self) -> list[Path]:
+        return [path for path in self.folder.glob("*") if path.suffix in (".part", ".npz")]
 
     @contextlib.contextmanager
-    def part(self) -> Iterator[IO[bytes]]:
-        """A stream for the next part's BGZF blocks."""
-        with output.aside(self._next()) as partial, partial.open("wb") as stream:
+    def part(self, number: int | None = None) -> Iterator[IO[bytes]]:
+        """A stream for a part's BGZF blocks: by default, for the next part's."""
+        path = self.folder / f"{self._n_parts if number is None else number}.part"
+        with output.aside(path) as partial, partial.open("wb") as stream:
             yield stream
-        self._parts.append(self._next())
-        self._resumable = self._key is not None
+        self._n_parts += 1
 
-    def finish(self, header: bytes, last_position: int) -> None:
-        """Put the result in place. If it cannot be indexed, it stands without an index."""
+    def finish(self, header: bytes, last_position: int, n_parts: int | None = None) -> None:
+        """Put the result in place. If it cannot be indexed, it stands without an index.
+
+        `n_parts` is needed if other writers made some.
+        """
+        self._n_parts = self._n_parts if n_parts is None else n_parts
         result = self._assemble(header)
         if self._file is None or self._format == "text":
             self._copy_out(result)
@@ -147,11 +150,11 @@ class VariantWriter(contextlib.ExitStack):
 
     def _assemble(self, header: bytes) -> Path:
         """The whole result, as BGZF text or as BCF."""
-        text, binary = self._folder / "joined.partial", self._folder / "binary.partial"
+        text, binary = self.folder / "joined.partial", self.folder / "binary.partial"
         with text.open("wb") as stream:
             stream.write(bgzf.compress(header))
-            for part in self._parts:
-                with part.open("rb") as blocks:
+            for number in range(self._n_parts):
+                with (self.folder / f"{number}.part").open("rb") as blocks:
                     shutil.copyfileobj(blocks, stream, 1 << 20)
             stream.write(BGZF_EOF)
         if self._format != "bcf":
@@ -159,7 +162,7 @@ class VariantWriter(contextlib.ExitStack):
         try:
             _bcftools("view", "--no-version", "-Ob", "-o", binary, text)
         except HtslibError as error:
-            if shutil.disk_usage(self._folder).free < 1 << 20:
+            if shutil.disk_usage(self.folder).free < 1 << 20:
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(self._path)) from None
             kept = "" if self._file is None else f"; the result is in {_rescue(text, self._file)}"
             raise InputError(f"htslib cannot write {self._path} as BCF ({error}){kept}") from None
@@ -169,7 +172,7 @@ class VariantWriter(contextlib.ExitStack):
         """A tabix index where one will do, or else a CSI one; None if neither can be made."""
         fits_tabix = self._format != "bcf" and last_position <= _TABIX_LIMIT
         for kind in ("tbi", "csi") if fits_tabix else ("csi",):
-            index = self._folder / f"index.{kind}"
+            index = self.folder / f"index.{kind}"
             with contextlib.suppress(HtslibError, OSError):
                 _bcftools("index", "-f", f"--{kind}", "-o", index, result)
                 _flush_to_disk(index)

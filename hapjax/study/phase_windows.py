@@ -1,7 +1,7 @@
 """Phase a long contig in overlapping windows, and join them into one phase."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -109,23 +109,44 @@ def _join(
     )
 
 
-def phase_in_windows(
-    store: CallStore,
-    positions: np.ndarray,
-    size: int,
-    phaser: Phaser,
-    samples: np.ndarray,
-    *,
-    rephase: bool,
-) -> Iterator[PhasedCalls]:
-    """Some samples' (sites, samples, 2) haplotypes and their confidences, a run at a time."""
-    flank, n = size // 16, len(samples)
-    seam = _Seam(np.zeros((n, 0, 2), np.int8), np.zeros(n, np.int32), np.zeros(n, bool))
-    for start, stop in itertools.pairwise(_edges(positions, size, flank)):
-        records = slice(max(start - flank, 0), min(stop + flank, len(positions)))
-        core = slice(start - records.start, stop - records.start)
-        window = _read(store, records, samples, rephase)
-        phased = phaser(window)
-        haplotypes, seam = _join(seam, window, core, phased)
-        seam = seam._replace(tail=haplotypes[:, max(stop - flank, 0) - records.start :])
-        yield PhasedCalls(haplotypes[:, core].swapaxes(0, 1), phased.confidence[:, core].T)
+class WindowedPhasing:
+    """The phasing of some samples on a contig. Each window is phased by itself, in any order.
+
+    Attributes:
+        cores: The run of records that each window decides.
+    """
+
+    def __init__(
+        self,
+        store: CallStore,
+        positions: np.ndarray,
+        size: int,
+        phaser: Phaser,
+        samples: np.ndarray,
+        *,
+        rephase: bool,
+    ) -> None:
+        self._store, self._phaser, self._rephase = store, phaser, rephase
+        self.samples, self.n_records, self._flank = samples, len(positions), size // 16
+        self.cores = list(itertools.pairwise(_edges(positions, size, self._flank)))
+
+    def _calls(self, number: int) -> WindowCalls:
+        start, stop = self.cores[number]
+        records = slice(max(start - self._flank, 0), min(stop + self._flank, self.n_records))
+        return _read(self._store, records, self.samples, self._rephase)
+
+    def phase(self, number: int) -> PhasedCalls:
+        return self._phaser(self._calls(number))
+
+    def joined(self, windows: Iterable[PhasedCalls]) -> Iterator[PhasedCalls]:
+        """From what `phase` gives for each window: (sites, samples, 2) haplotypes in one phase,
+        and their confidences, a core at a time."""
+        n = len(self.samples)
+        seam = _Seam(np.zeros((n, 0, 2), np.int8), np.zeros(n, np.int32), np.zeros(n, bool))
+        for number, phased in enumerate(windows):
+            window, (start, stop) = self._calls(number), self.cores[number]
+            first = window.records.start
+            core = slice(start - first, stop - first)
+            haplotypes, seam = _join(seam, window, core, phased)
+            seam = seam._replace(tail=haplotypes[:, max(stop - self._flank, 0) - first :])
+            yield PhasedCalls(haplotypes[:, core].swapaxes(0, 1), phased.confidence[:, core].T)

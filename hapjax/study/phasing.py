@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -17,8 +17,9 @@ from hapjax.study import exclusions
 from hapjax.study.contigs import MatchedContig
 from hapjax.study.matching import Link
 from hapjax.study.opening import Study
-from hapjax.study.phase_windows import PhasedCalls, Phaser, WindowCalls, phase_in_windows
+from hapjax.study.phase_windows import PhasedCalls, Phaser, WindowCalls, WindowedPhasing
 from hapjax.study.report import log, progress
+from hapjax.study.sharing import Workshare
 from hapjax.study.targets import Calls, CallStore
 
 MAX_SITES = 8192
@@ -78,7 +79,7 @@ class ContigPhaser:
 
     def by_copying(
         self, samples: np.ndarray, seed: int, ne: float | None, rephase: bool
-    ) -> Iterator[PhasedCalls]:
+    ) -> WindowedPhasing:
         """Phase some samples. The others must be phased already, and serve as templates."""
         if not self.has_templates:
             raise InputError(
@@ -103,9 +104,9 @@ class ContigPhaser:
             return PhasedCalls(*found)
 
         size = min(MAX_SITES, resources.memory() // (2 * site_bytes))
-        return self._run(size, phaser, samples, rephase)
+        return self._in_windows(size, phaser, samples, rephase)
 
-    def by_fragments(self, min_frequency: float) -> Iterator[PhasedCalls]:
+    def by_fragments(self, min_frequency: float) -> WindowedPhasing:
         """Phase every sample, with the variable-order Markov model."""
 
         def phaser(window: WindowCalls) -> PhasedCalls:
@@ -113,16 +114,18 @@ class ContigPhaser:
             haplotypes = np.array(vmm.phase(model, window.calls))
             return PhasedCalls(haplotypes, np.ones(window.sets.shape, np.float32))
 
-        return self._run(_VMM_SITES, phaser, np.arange(self.call_store.n_samples), rephase=True)
+        return self._in_windows(
+            _VMM_SITES, phaser, np.arange(self.call_store.n_samples), rephase=True
+        )
 
     def _haplotypes(self, samples: np.ndarray, records: slice) -> np.ndarray:
         """The (sites, haplotypes) alleles of phased samples, with REF for a missing one."""
         calls = self.call_store.read(np.arange(records.start, records.stop)).alleles[:, samples]
         return np.where(calls == ABSENT, calls[..., :1], calls).clip(0).reshape(len(calls), -1)
 
-    def _run(
+    def _in_windows(
         self, size: int, phaser: Phaser, samples: np.ndarray, rephase: bool
-    ) -> Iterator[PhasedCalls]:
+    ) -> WindowedPhasing:
         verdicts = [] if self.matched is None else self.matched.verdicts
 
         def with_exclusions(window: WindowCalls) -> PhasedCalls:
@@ -131,13 +134,39 @@ class ContigPhaser:
                 exclusions.separate(exclusion, window.calls, window.sets, *phased)
             return phased
 
-        parts = phase_in_windows(
+        return WindowedPhasing(
             self.call_store, self.records.positions, size, with_exclusions, samples, rephase=rephase
         )
-        with progress(f"Phasing {self.records.contig}", "sites", len(self.records)) as bar:
-            for part in parts:
-                bar.update(len(part.haplotypes))
-                yield part
+
+
+class SharedPhasing:
+    """Contigs whose windows are phased by whichever process comes to them first."""
+
+    def __init__(self, work: Workshare, contigs: Mapping[str, WindowedPhasing]) -> None:
+        self._work, self.contigs = work, dict(contigs)
+        self._names = {
+            name: [f"phase-{i}-{number}" for number in range(len(contig.cores))]
+            for i, (name, contig) in enumerate(contigs.items())
+        }
+
+    def do_own_share(self) -> None:
+        for name, contig in self.contigs.items():
+            for number in _with_progress(name, contig):
+                if self._work.takes(result := self._names[name][number]):
+                    self._work.keep(result, contig.phase(number)._asdict())
+
+    def joined(self, name: str) -> Iterator[PhasedCalls]:
+        """It waits for the windows that other processes took."""
+        windows = (PhasedCalls(**self._work.kept(result)) for result in self._names[name])
+        return self.contigs[name].joined(windows)
+
+
+def _with_progress(name: str, contig: WindowedPhasing) -> Iterator[int]:
+    """The number of each window."""
+    with progress(f"Phasing {name}", "sites", contig.n_records) as bar:
+        for number, (start, stop) in enumerate(contig.cores):
+            yield number
+            bar.update(stop - start)
 
 
 def _panel_templates(matched: MatchedContig, window: WindowCalls) -> tuple[np.ndarray, np.ndarray]:
@@ -159,19 +188,47 @@ def _in_phased_order(calls: np.ndarray, haplotypes: np.ndarray) -> np.ndarray:
     return np.where(turns[..., None], calls[..., ::-1], calls)
 
 
-def ensure_phased(study: Study, matched: MatchedContig, seed: int = 0) -> None:
-    """Replace a contig's calls by phased ones, if any sample needs it."""
-    old = matched.call_store
-    if not (samples := np.flatnonzero(old.unphased)).size:
-        return
+def needed_phasing(study: Study, matched: MatchedContig, seed: int) -> WindowedPhasing | None:
+    """That of the samples that are not in one phase along a contig, if there are any."""
+    store = matched.call_store
+    if not (samples := np.flatnonzero(store.unphased)).size:
+        return None
     log.info(
-        "Phasing %d of %d samples on contig %s first", len(samples), old.n_samples, matched.name
+        "Phasing %d of %d samples on contig %s first", len(samples), store.n_samples, matched.name
     )
+    return ContigPhaser.of(study, matched).by_copying(samples, seed, None, False)
+
+
+def replace_calls(study: Study, matched: MatchedContig, phased: Iterable[PhasedCalls]) -> None:
+    """Put a contig's calls in one phase, given the joined results of its `needed_phasing`."""
+    old, samples = matched.call_store, np.flatnonzero(matched.call_store.unphased)
     new = study.stack.enter_context(contextlib.closing(CallStore(old.n_samples)))
     new.assessments, done = old.assessments, 0
-    for haplotypes, _ in ContigPhaser.of(study, matched).by_copying(samples, seed, None, False):
+    for haplotypes, _ in phased:
         alleles = old.read(np.arange(done, done + len(haplotypes))).alleles
         alleles[:, samples] = _in_phased_order(alleles[:, samples], haplotypes)
         new.append(Calls(alleles, np.ones(alleles.shape[:2], np.int32)))
         done += len(alleles)
     matched.call_store = new
+
+
+def ensure_phased(study: Study, matched: MatchedContig, seed: int = 0) -> None:
+    """Replace a contig's calls by phased ones, if any sample needs it."""
+    if (contig := needed_phasing(study, matched, seed)) is not None:
+        windows = map(contig.phase, _with_progress(matched.name, contig))
+        replace_calls(study, matched, contig.joined(windows))
+
+
+def phase_together(
+    work: Workshare, study: Study, contigs: Iterable[MatchedContig], seed: int
+) -> Callable[[MatchedContig], None]:
+    """Do this process's share of the `needed_phasing`. The result serves as `ensure_phased`."""
+    needs = ((matched.name, needed_phasing(study, matched, seed)) for matched in contigs)
+    shared = SharedPhasing(work, {name: need for name, need in needs if need is not None})
+    shared.do_own_share()
+
+    def ensure(matched: MatchedContig) -> None:
+        if matched.name in shared.contigs and matched.call_store.unphased.any():
+            replace_calls(study, matched, shared.joined(matched.name))
+
+    return ensure

@@ -6,24 +6,26 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from hapjax.core import checks
+from hapjax.core import checks, resources
 from hapjax.core.alleles import ABSENT, MISSING
 from hapjax.core.errors import InputError
-from hapjax.io import bgzf, rewriting, writer
+from hapjax.io import bgzf, rewriting
 from hapjax.io.genotypes import UNNAMED_SET
 from hapjax.io.rewriting import Edit, Rewriter
+from hapjax.io.selection import Regions
 from hapjax.io.streams import PathLike, Source
 from hapjax.io.variants import Chunk, VariantFile
-from hapjax.study import evidence
+from hapjax.study import evidence, resuming, sharing
 from hapjax.study.genetic_maps import Maps
 from hapjax.study.inputs import Inputs
 from hapjax.study.opening import open_study
 from hapjax.study.phase_windows import PhasedCalls
-from hapjax.study.phasing import ContigPhaser
+from hapjax.study.phasing import ContigPhaser, SharedPhasing
 from hapjax.study.report import Account, log
 from hapjax.study.targets import haploid_calls, read_targets
 
 _NO_QUALITY = -1
+_CHUNKS_A_PART = 8
 
 OpenTargets = tuple[VariantFile, list[ContigPhaser]]
 
@@ -55,7 +57,7 @@ def _open_alone(inputs: Inputs, uses_map: bool) -> Iterator[OpenTargets]:
 
 def _by_chunk(
     chunks: Iterable[Chunk], parts: Iterator[PhasedCalls]
-) -> Iterator[tuple[Chunk, PhasedCalls]]:
+) -> Iterator[tuple[Chunk, PhasedCalls | None]]:
     """Each chunk of records with its share of the phased parts, which are cut in other places."""
     haplotypes, confidence = next(parts)
     for chunk in chunks:
@@ -89,11 +91,10 @@ class _PhasedText:
         self._kept = None if file.samples == file.all_samples else file.columns.tolist()
         self.rewriter = Rewriter(file.header, [b"PQ"] if has_qualities else [])
 
-    def unchanged(self, chunk: Chunk) -> bytes:
-        lines = (self.rewriter.line(record, [], self._kept) for record in chunk.records)
-        return bgzf.compress(b"".join(lines))
-
-    def phased(self, chunk: Chunk, phased: PhasedCalls, ploidy: np.ndarray) -> bytes:
+    def blocks(self, chunk: Chunk, phased: PhasedCalls | None, ploidy: np.ndarray) -> bytes:
+        if phased is None:
+            unchanged = (self.rewriter.line(record, [], self._kept) for record in chunk.records)
+            return bgzf.compress(b"".join(unchanged))
         old, new = chunk.alleles, _new_calls(chunk, phased.haplotypes, ploidy)
         heterozygous = (new[..., 0] != new[..., 1]) & (new[..., 1] != ABSENT)
         is_scored = heterozygous & (old.min(axis=2) >= 0) & self._has_qualities
@@ -107,6 +108,33 @@ class _PhasedText:
             edits = list(map(_edit, *(array.tolist() for array in values)))
             lines.append(self.rewriter.line(record, edits, self._kept, bars=True))
         return bgzf.compress(b"".join(lines))
+
+
+def _write(
+    work: sharing.Workshare,
+    targets: OpenTargets,
+    phasing: SharedPhasing,
+    region: Regions,
+    text: _PhasedText,
+) -> None:
+    """Write this process's share of the records. Those of contigs that are not phased pass."""
+    (file, contigs), part_numbers = targets, itertools.count()
+    by_contig = itertools.groupby(file.chunks(region), lambda chunk: chunk.sites.contig)
+    for contig, (name, chunks) in zip(contigs, by_contig, strict=True):
+        pairs: Iterator[tuple[Chunk, PhasedCalls | None]] = ((chunk, None) for chunk in chunks)
+        if name in phasing.contigs:
+            pairs = _by_chunk(chunks, phasing.joined(name))
+        for first in pairs:
+            of_part = itertools.chain([first], itertools.islice(pairs, _CHUNKS_A_PART - 1))
+            if work.takes(number := next(part_numbers)):
+                with work.part(number) as stream:
+                    ploidy = contig.call_store.ploidy
+                    stream.writelines(text.blocks(*pair, ploidy) for pair in of_part)
+            else:
+                for record in (record for chunk, _ in of_part for record in chunk.records):
+                    text.rewriter.note(record)
+    header = text.rewriter.header(file.samples)
+    work.finish(next(part_numbers), header, text.rewriter.last_position)
 
 
 def phase_files(
@@ -127,23 +155,21 @@ def phase_files(
             "--method vmm phases a cohort by itself; leave out --ref, or use --method ls"
         )
     inputs.check_outputs(out)
+    run = resuming.identify(inputs, (method, ne, min_frequency, rephase, seed, resources.memory()))
     opened = _open_with_panel(inputs) if has_panel else _open_alone(inputs, uses_map=copies)
-    with opened as (file, contigs), writer.VariantWriter(out) as result:
-        text, everyone = _PhasedText(file, has_qualities=copies), np.arange(len(file.samples))
-
-        def blocks(contig: ContigPhaser, chunks: Iterable[Chunk]) -> Iterator[bytes]:
+    with opened as (file, contigs):
+        everyone, windows = np.arange(len(file.samples)), {}
+        for contig in contigs:
             if has_panel and not contig.has_templates:
                 log.warning("contig %s is written as it came", contig.records.contig)
-                return map(text.unchanged, chunks)
-            if copies:
-                parts = contig.by_copying(everyone, seed, ne, rephase)
+            elif copies:
+                windows[contig.records.contig] = contig.by_copying(everyone, seed, ne, rephase)
             else:
-                parts = contig.by_fragments(min_frequency)
-            ploidy = contig.call_store.ploidy
-            return (text.phased(*pair, ploidy) for pair in _by_chunk(chunks, parts))
+                windows[contig.records.contig] = contig.by_fragments(min_frequency)
 
-        by_contig = itertools.groupby(file.chunks(inputs.region), lambda chunk: chunk.sites.contig)
-        for contig, (_, chunks) in zip(contigs, by_contig, strict=True):
-            with result.part() as stream:
-                stream.writelines(blocks(contig, chunks))
-        result.finish(text.rewriter.header(file.samples), text.rewriter.last_position)
+        def phase_and_write(work: sharing.Workshare) -> None:
+            phasing = SharedPhasing(work, windows)
+            phasing.do_own_share()
+            _write(work, (file, contigs), phasing, inputs.region, _PhasedText(file, copies))
+
+        sharing.share(out, run, phase_and_write)

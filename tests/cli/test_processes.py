@@ -111,9 +111,9 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def two_processes(*arguments, second=""):
+def two_processes(*arguments, first="", second=""):
     job = *arguments, "--coordinator", f"127.0.0.1:{free_port()}", "--processes", 2, "--process-id"
-    processes = [start(*job, 0), start(*job, 1, before=second)]
+    processes = [start(*job, 0, before=first), start(*job, 1, before=second)]
     try:
         return [(process.communicate(timeout=150)[1], process.returncode) for process in processes]
     finally:
@@ -121,10 +121,10 @@ def two_processes(*arguments, second=""):
             process.kill()
 
 
-def test_two_processes_give_the_same_result(study):
-    results = two_processes("impute", *FILES, "-o", "out.vcf")
+def test_two_processes_share_a_kernel(study):
+    results = two_processes("score", *FILES, "-o", "out.tsv")
     assert [code for _, code in results] == [0, 0], results
-    assert files.parse("out.vcf").rows == files.parse(run("impute", *FILES).stdout).rows
+    assert Path("out.tsv").read_text() == run("score", *FILES).stdout
 
 
 def test_a_lost_process_ends_the_job_without_output(study):

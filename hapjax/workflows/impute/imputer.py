@@ -2,20 +2,20 @@
 
 import contextlib
 import itertools
+from collections.abc import Callable
 from typing import IO, NamedTuple
 
 import numpy as np
 
-from hapjax.core import devices
 from hapjax.imputation.arrays import model_class
 from hapjax.imputation.tuning import Tuning, tune
 from hapjax.imputation.voting import Voting
-from hapjax.io.writer import VariantWriter
 from hapjax.panel.sites import Region
 from hapjax.study import phasing, windows
 from hapjax.study.contigs import MatchedContig
 from hapjax.study.opening import Study
 from hapjax.study.report import log
+from hapjax.study.sharing import Workshare
 from hapjax.workflows.impute import header, target_only
 from hapjax.workflows.impute.probabilities import Probabilities, impute_window
 from hapjax.workflows.impute.records import OutputStyle, WindowRecords
@@ -64,6 +64,13 @@ def _parts(study: Study, matched: MatchedContig, region: Region, memory: int) ->
     ]
 
 
+def _warn_if_barely_typed(part: OutputPart) -> None:
+    if part.span is not None and part.n_typed < 2:
+        first, last = map(part.matched.position, (part.span.start, part.span.stop - 1))
+        where, count = f"{part.matched.name}:{first}-{last}", "one" if part.n_typed else "no"
+        log.warning("%s has %s typed site: expect a low R2", where, count)
+
+
 class Imputer:
     def __init__(self, study: Study, settings: ImputeSettings) -> None:
         self._study, self._settings = study, settings
@@ -93,28 +100,28 @@ class Imputer:
         log.info("Tuned on the panel: Ne %.3g, mismatch %.2g", tuning.ne, tuning.mismatch)
         return tuning
 
-    def write(self, out: VariantWriter, tuning: Tuning) -> None:
+    def write(self, work: Workshare, tuning: Callable[[], Tuning]) -> None:
+        """Write this process's share of the parts. `tuning` may wait for another process."""
         study, fields = self._study, self._settings.fields
         for part in self.parts:
-            matched = part.matched
-            is_imputed = matched.name in self.imputed_contigs
-            if devices.agreed(out.has_next):
-                log.info("Resuming: a window of %s was already done", matched.name)
-                out.reuse()
-                continue
-            if is_imputed:
-                phasing.ensure_phased(study, matched, self._settings.seed)
-            with out.part() as stream:
+            _warn_if_barely_typed(part)
+        imputed = (x for x in study.contigs if x.name in self.imputed_contigs)
+        ensure_phased = phasing.phase_together(work, study, imputed, self._settings.seed)
+        for number in filter(work.takes, range(len(self.parts))):
+            part = self.parts[number]
+            matched, is_imputed = part.matched, part.matched.name in self.imputed_contigs
+            ensure_phased(matched)
+            with work.part(number) as stream:
                 if part.span is None:
                     found = target_only.find(matched, part.start, part.end)
                     blocks = target_only.blocks(matched, found, fields, keep_sets=not is_imputed)
                     stream.writelines(blocks)
                 else:
-                    self._write_window(stream, part, part.span, tuning)
+                    self._write_window(stream, part, part.span, tuning())
         passed = (x for x in study.contigs if x.name not in self.imputed_contigs)
         has_phase_sets = any(matched.call_store.has_named_sets for matched in passed)
         text = header.header_text(study, fields, has_phase_sets=has_phase_sets)
-        out.finish(text, max(map(header.last_position, study.contigs)))
+        work.finish(len(self.parts), text, max(map(header.last_position, study.contigs)))
 
     def _write_window(
         self, stream: IO[bytes], part: OutputPart, span: windows.Span, tuning: Tuning
@@ -124,10 +131,6 @@ class Imputer:
             self._model(part),
             self._settings,
         )
-        if part.n_typed < 2:
-            where = f"{matched.name}:{model.sites.positions[0]}-{model.sites.positions[-1]}"
-            count = "one" if part.n_typed else "no"
-            log.warning("%s has %s typed site: expect a low R2", where, count)
 
         def by_copying(queries: np.ndarray) -> np.ndarray:
             return model.window.impute(queries, tuning.rates, tuning.calibration, seed=seed)

@@ -1,25 +1,25 @@
 """Impute target files from a panel."""
 
-import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
 
 from hapjax.core import checks
 from hapjax.core.errors import InputError
 from hapjax.core.limits import limits
-from hapjax.imputation.calibration import IDENTITY
+from hapjax.imputation.calibration import IDENTITY, Calibration
 from hapjax.imputation.tuning import Tuning
 from hapjax.imputation.voting import SOLUTIONS, Voting
 from hapjax.io import dosages
 from hapjax.io.selection import Regions, Samples
 from hapjax.io.streams import PathLike
 from hapjax.io.variants import as_typed
-from hapjax.io.writer import VariantWriter
-from hapjax.study import evidence, matching, parameters, windows
+from hapjax.study import evidence, matching, parameters, resuming, sharing, windows
 from hapjax.study.inputs import Inputs
 from hapjax.study.opening import open_study
 from hapjax.study.panel_files import PanelPaths
 from hapjax.workflows.impute.imputer import Imputer, ImputeSettings
-from hapjax.workflows.impute.resuming import run_key
 
 _REGION_FLANK = 1_000_000
 
@@ -78,17 +78,38 @@ def _impute(
     save_params: PathLike | None,
 ) -> None:
     given, maps = (None, {}) if params is None else parameters.load(params)
-    files = inputs.files if params is None else [*inputs.files, params]
-    key = run_key(files, dataclasses.replace(inputs, report=None), settings)
+    run = resuming.identify(inputs, settings, params)
     opened = open_study(inputs, flank=_REGION_FLANK, learned=maps, keeps=matching.is_no_duplicate)
     with opened as study, limits(memory=settings.memory // 2):
         evidence.warn_of_targets_in_panel(study.target.samples, study.typed_contigs)
-        imputer, tuning = Imputer(study, settings), given or Tuning()
+        imputer = Imputer(study, settings)
         if not imputer.imputed_contigs:
             raise InputError(f"the panel has no sites in the region {as_typed(inputs.region)}")
-        if settings.voting is None and tuning.calibration is IDENTITY:
-            tuning = imputer.tune(given)
-        with VariantWriter(out, key) as file:
-            imputer.write(file, tuning)
-        if save_params is not None:
-            parameters.save(save_params, parameters.FittedParameters(tuning, maps))
+
+        def tune_and_write(work: sharing.Workshare) -> None:
+            tuning = _shared_tuning(work, imputer, given, settings)
+            imputer.write(work, tuning)
+            if save_params is not None and work.is_leader:
+                parameters.save(save_params, parameters.FittedParameters(tuning(), maps))
+
+        sharing.share(out, run, tune_and_write)
+
+
+def _shared_tuning(
+    work: sharing.Workshare, imputer: Imputer, given: Tuning | None, settings: ImputeSettings
+) -> Callable[[], Tuning]:
+    """Process 0 tunes, if need be. The others wait for it only when they ask for the result."""
+    fixed = given or Tuning()
+    if settings.voting is not None or fixed.calibration is not IDENTITY:
+        return lambda: fixed
+    if work.is_leader and work.takes("tuning"):
+        tuned = imputer.tune(given)
+        tables = {} if tuned.calibration is IDENTITY else tuned.calibration._asdict()
+        work.keep("tuning", {"rates": np.array([tuned.ne, tuned.mismatch]), **tables})
+
+    def kept() -> Tuning:
+        tables = work.kept("tuning")
+        ne, mismatch = tables.pop("rates").tolist()
+        return Tuning(ne, mismatch, Calibration(**tables) if tables else IDENTITY)
+
+    return functools.cache(kept)
