@@ -92,6 +92,10 @@ def repeatable(
     )
 
 
+def sample_list(name: str, help: str) -> Decorator:
+    return repeatable(name, "LIST", help=help, several=_sample_lists)
+
+
 def flag(name: str, help: str) -> Decorator:
     return click.option(name, is_flag=True, help=help)
 
@@ -107,9 +111,7 @@ target = path("--target", required=True, help="Target samples: VCF or BCF; - is 
 genetic_map = path("--map", help="Genetic map, in any usual format.  [default: 1 cM/Mb]")
 table = path("-o", "--output", "out", help="Table to write.  [default: standard output]")
 region = repeatable("--region", "REGION", help="Such as chr20:1,000,000-2,000,000.")
-samples = repeatable(
-    "--samples", "LIST", help="Names with commas between, or a file.", several=_sample_lists
-)
+samples = sample_list("--samples", "Names with commas between, or a file.")
 report = path("--report", help="List what became of each site.")
 drop_incomplete = flag("--drop-incomplete", "Drop panel sites with missing or unphased calls.")
 leave_out = flag("--leave-out", "Keep each sample from copying the panel sample of its name.")
@@ -125,7 +127,7 @@ smooth = flag("--smooth", "Remove sporadic alleles before finding covers.")
 matching = stacked(
     region,
     samples,
-    repeatable("--ref-samples", "LIST", help="As --samples, for the panel.", several=_sample_lists),
+    sample_list("--ref-samples", "As --samples, for the panel."),
     drop_incomplete,
     flag("--fix-strand", "Recode target SNPs on the opposite strand, except A/T and C/G."),
     flag("--allow-few-matches", "Go on even if the sites that match could be chance."),

@@ -178,7 +178,15 @@ class Index:
         return Sites(contig.name, positions, list(map(str, labels["ids"])), alleles, extents)
 
     def piece(self, contig: Contig, piece: int) -> tuple[Sites, Blocks]:
-        """The kernels skip bounds checks, so every table is checked here."""
+        """With a column for each haplotype."""
+        sites, blocks = self.stored_piece(contig, piece)
+        if (contig.ploidy == 1).any():
+            top = blocks.classes[-1][:, (np.arange(2) < contig.ploidy[:, None]).ravel()]
+            blocks = blocks._replace(classes=(*blocks.classes[:-1], top))
+        return sites, blocks
+
+    def stored_piece(self, contig: Contig, piece: int) -> tuple[Sites, Blocks]:
+        """With two columns a sample. Kernels skip bounds checks, so every table is checked here."""
         sites, (*_, archive, folder) = self.sites(contig, piece), contig.pieces[piece]
         with archive.reading():
             alleles = archive.array(f"{folder}/alleles", 2)
@@ -189,8 +197,6 @@ class Index:
             expect(classes[-1].shape[1] == 2 * len(contig.samples), "its samples do not agree")
             expect(len(alleles) == len(sites), "its sites do not agree")
             expect((alleles.max(axis=1) < sites.n_alleles).all(), "an allele is out of range")
-        if (contig.ploidy == 1).any():
-            classes[-1] = classes[-1][:, (np.arange(2) < contig.ploidy[:, None]).ravel()]
         return sites, from_lengths(alleles.astype(np.int8), lengths, classes)
 
     def read(self, contig: Contig, start: int, stop: int) -> tuple[Sites, Blocks]:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from hapjax.core import checks, schedules
 from hapjax.core.alleles import MAX_ALLELES
 from hapjax.core.errors import InputError
-from hapjax.panel import labels, layouts
+from hapjax.panel import editing, labels, layouts
 from hapjax.panel.blocks import Blocks
 from hapjax.panel.layouts import EvenBlocks, Layout
 from hapjax.panel.nesting import nest, subset
@@ -179,13 +179,19 @@ class Panel:
     def subset(
         self, *, sites: ArrayLike | slice | None = None, haplotypes: ArrayLike | slice | None = None
     ) -> "Panel":
-        """Keep some sites or haplotypes, each given as a slice, a mask or indices."""
+        """Keep some sites or haplotypes, each given as a slice, a mask or indices.
+
+        Removing a few haplotypes costs a small part of what building the panel did.
+        """
         kept = _selection("sites", sites, self.n_sites)
         columns = _selection("haplotypes", haplotypes, self.n_haplotypes)
         if (np.diff(kept) <= 0).any():
             raise InputError("sites must be in increasing order, each once")
         if haplotypes is None:
             blocks = subset(self.host_blocks, kept)
+        elif 2 * len(kept) > self.n_sites:
+            nothing = np.zeros((len(kept), 0), np.int8)
+            blocks = editing.edited(subset(self.host_blocks, kept), columns, nothing)
         else:
             rows = self.host_blocks.rows(kept)
             blocks = nest((chunk.take(columns, axis=1) for chunk in rows), len(columns))
@@ -194,13 +200,14 @@ class Panel:
             np.asarray(self.n_alleles)[kept],
             np.asarray(self.positions)[kept],
             None if self.sites is None else self.sites.take(kept),
-            None if self.names is None else tuple(self.names[i] for i in columns),
+            None if self.names is None else tuple(map(self.names.__getitem__, columns.tolist())),
         )
 
     def extend(self, haplotypes: ArrayLike, *, names: Sequence[str] | None = None) -> "Panel":
         """A panel with more haplotypes, given as (new haplotypes, sites) like queries.
 
-        In a panel with names, new haplotypes without `names` are named by their index.
+        Adding a few costs a small part of what building the panel did. In a panel with names, new
+        haplotypes without `names` are named by their index.
         """
         new = checks.array("haplotypes", haplotypes)
         new = _table("haplotypes", new[None] if new.ndim == 1 else new).T
@@ -211,22 +218,13 @@ class Panel:
             raise InputError("haplotypes has an allele that the panel's file does not list")
         if names is not None and len(names) != new.shape[1]:
             raise InputError(f"names must have {new.shape[1]} entries, not {len(names)}")
-        total = self.n_haplotypes + new.shape[1]
-        numbered = tuple(map(str, range(total)))
-        named = (
-            *(self.names or numbered[: self.n_haplotypes]),
-            *(numbered[self.n_haplotypes :] if names is None else names),
-        )
-
-        def rows() -> Iterator[np.ndarray]:
-            site = 0
-            for chunk in self.rows():
-                yield np.hstack([chunk, new[site : site + len(chunk)].astype(np.int8)])
-                site += len(chunk)
-
-        has_names = self.names is not None or names is not None
-        blocks = nest(rows(), total)
-        return Panel(blocks, counts, self.positions, self.sites, named if has_names else None)
+        named, n_old = None, self.n_haplotypes
+        if self.names is not None or names is not None:
+            numbers = range(n_old + new.shape[1])
+            old_names = self.names or map(str, numbers[:n_old])
+            named = *old_names, *(map(str, numbers[n_old:]) if names is None else names)
+        blocks = editing.edited(self.host_blocks, None, new.astype(np.int8, order="C"))
+        return Panel(blocks, counts, self.positions, self.sites, named)
 
 
 def layout(panel: Panel) -> Layout:

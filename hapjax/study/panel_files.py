@@ -48,12 +48,12 @@ def site_span(index: Index, contig: Contig, region: Regions) -> tuple[int, int]:
     return (spans[0][0], spans[-1][1]) if spans else (0, 0)
 
 
-def _open_source(path: PathLike) -> Source:
+def open_source(path: PathLike) -> Source:
     foreign_panels.refuse(path)
     return Source(path)
 
 
-def _open_archive(source: Source) -> contextlib.closing[Archive]:
+def open_archive(source: Source) -> contextlib.closing[Archive]:
     if source.compressed:
         raise InputError(f"{source.name} is a gzipped index; gunzip it first")
     return contextlib.closing(Archive(source.path, source.name))
@@ -69,7 +69,7 @@ def _add_rows(rows: Iterator[PanelRows], writer: IndexWriter) -> None:
 def _convert(source: Source, writer: IndexWriter, selection: Selection, account: Account) -> None:
     """Write the selected part of one file as a whole index."""
     if source.head.startswith(MAGIC):
-        with _open_archive(source) as archive:
+        with open_archive(source) as archive:
             index = Index([archive])
             _add_rows(panel_rows.rows_of_index(index, selection), writer)
         contents = describe(index_spans(index))
@@ -100,9 +100,9 @@ def _archives(
     """An archive for each file that has any selected site. Unless `trim`, it may have others."""
     archives, contents = [], []
     for path in distinct_paths(paths):
-        source = stack.enter_context(_open_source(path))
+        source = stack.enter_context(open_source(path))
         if source.head.startswith(MAGIC) and not trim:
-            archive = stack.enter_context(_open_archive(source))
+            archive = stack.enter_context(open_archive(source))
             if _is_one_run(Index([archive]), selection):
                 archives.append(archive)
                 continue
@@ -146,7 +146,7 @@ def build_index(paths: PanelPaths, into: Path, selection: Selection, account: Ac
     with contextlib.ExitStack() as stack:
         writer = stack.enter_context(contextlib.closing(IndexWriter(into)))
         if len(files := distinct_paths(paths)) == 1:
-            _convert(stack.enter_context(_open_source(files[0])), writer, selection, account)
+            _convert(stack.enter_context(open_source(files[0])), writer, selection, account)
         else:
             parts = Index(_archives(paths, selection, account, stack, trim=True))
             for contig in parts.contigs:

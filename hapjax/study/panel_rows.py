@@ -149,24 +149,31 @@ def nested_pieces(batches: Iterator[PanelRows]) -> Iterator[NestedPiece]:
         yield _nested(group)
 
 
+def in_two_columns(calls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The (sites, haplotypes) alleles of (sites, samples, 2) calls, and each sample's ploidy.
+
+    A haploid call stands in both columns, so that ploidy may change along a contig.
+    """
+    ploidy = np.full(calls.shape[1], 2, np.int8)
+    if calls.min(initial=0) == ABSENT:
+        ploidy[(calls[..., 1] == ABSENT).all(axis=0)] = 1
+        calls = np.where(calls == ABSENT, calls[..., :1], calls)
+    return calls.reshape(len(calls), -1), ploidy
+
+
 def _nested(batches: Iterator[PanelRows]) -> NestedPiece:
     """One piece. Its rows are nested as they come, so that they are never all in memory."""
     first = next(batches)
-    ploidy = np.ones(len(first.samples), int)
+    ploidy = np.ones(len(first.samples), np.int8)
     sites: list[Sites] = []
     has_phase_sets: list[bool] = []
 
     def haplotypes(rows: PanelRows) -> np.ndarray:
         sites.append(rows.sites)
         has_phase_sets.append(rows.has_phase_sets)
-        calls = rows.calls
-        if calls.min() == ABSENT:
-            # A haploid call stands in both columns, so that ploidy may change along a contig.
-            ploidy[(calls[..., 1] != ABSENT).any(axis=0)] = 2
-            calls = np.where(calls == ABSENT, calls[..., :1], calls)
-        else:
-            ploidy[:] = 2
-        return calls.reshape(len(calls), -1)
+        columns, here = in_two_columns(rows.calls)
+        np.maximum(ploidy, here, out=ploidy)
+        return columns
 
     blocks = nest(map(haplotypes, itertools.chain([first], batches)), 2 * len(ploidy))
     return NestedPiece(Sites.concatenate(sites), blocks, first.samples, ploidy, any(has_phase_sets))
