@@ -37,6 +37,20 @@ def schedule(request):
         yield request.param
 
 
+@pytest.fixture
+def compilations():
+    """A list that grows whenever JAX lowers a program, whether or not a cache on disk has it."""
+    events = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            events.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
 def _folder(variable):
     path = os.environ.get(variable)
     if not path or not Path(path).is_dir():

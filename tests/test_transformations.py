@@ -18,20 +18,6 @@ TABLE = (Path(__file__).parent.parent / "docs/jax.md").read_text().splitlines()
 FROM_FILES = {"impute_files", "limits", "read_panel", "read_pbwt", "write_index"}
 
 
-@pytest.fixture
-def compilations():
-    """A list that grows whenever JAX lowers a program, whether or not a cache on disk has it."""
-    events = []
-
-    def listen(event, seconds, **details):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            events.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def twice(function, argument, compilations):
     function(argument)
     compilations.clear()

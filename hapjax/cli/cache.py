@@ -1,4 +1,4 @@
-"""The folder in which JAX keeps compiled kernels from one run to the next."""
+"""The folder that keeps compiled kernels, and tunings, from one run to the next."""
 
 import contextlib
 import logging
@@ -8,6 +8,8 @@ import stat
 import warnings
 from pathlib import Path
 from typing import TextIO
+
+from hapjax.core import keeping
 
 log = logging.getLogger("hapjax")
 
@@ -45,7 +47,7 @@ def _folder() -> Path | None:
 def trim(folder: Path, max_bytes: int) -> None:
     """Remove the entries that were used longest ago, and any that another user wrote."""
     entries = []
-    for path in folder.glob(f"*{_ENTRY}"):
+    for path in [*folder.glob(f"*{_ENTRY}"), *folder.glob(f"*{keeping.SUFFIX}")]:
         with contextlib.suppress(OSError):  # Another run may be trimming too.
             status = path.lstat()
             if status.st_uid == os.geteuid():
@@ -85,6 +87,17 @@ def _remove_entries_that_fail(folder: Path) -> None:
 
     warnings.filterwarnings("always", _FAILURE)
     warnings.showwarning = show
+
+
+def keep_results() -> None:
+    """Have hapjax keep its own results beside JAX's, if no other user can change them there."""
+    name = os.environ.get("JAX_COMPILATION_CACHE_DIR", "")
+    is_off = os.environ.get("JAX_ENABLE_COMPILATION_CACHE", "").lower() in ("0", "false")
+    if name and "://" not in name and not is_off:
+        with contextlib.suppress(OSError):
+            Path(name).mkdir(mode=0o700, parents=True, exist_ok=True)
+            folder = Path(name).resolve()
+            keeping.cache = folder if _is_private(folder) else None
 
 
 def keep_kernels() -> None:

@@ -12,6 +12,7 @@ class _ImputeOptions(options.InputOptions):
     params: str | None
     fields: str
     save_params: str | None
+    keep: str | None
     exact: bool
     method: str
     solutions: str
@@ -24,6 +25,9 @@ class _ImputeOptions(options.InputOptions):
 @options.stacked(options.inputs, options.variants, options.params)
 @click.option("--fields", default="GT,DS", show_default=True, help="Any of GT, DS, HDS and GP.")
 @options.path("--save-params", help="Keep the tuned parameters, for --params.")
+@click.option(
+    "--keep", metavar="FOLDER", help="Keep the work on this panel and array for later runs."
+)
 @options.flag("--exact", "Sum over all paths in a large panel too, instead of sampling them.")
 @options.choice("--method", "ls", "mpsc", help="Li-Stephens, or voting by minimal covers.")
 @options.choice(

@@ -44,6 +44,7 @@ def start_jax(device: str | None, cluster: Cluster | None) -> None:
         reuse_memory()
         os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
         cache.keep_kernels()
+        cache.keep_results()
     import jax
 
     jax.config.update("jax_cpu_enable_async_dispatch", False)

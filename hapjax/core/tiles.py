@@ -1,10 +1,11 @@
 """Run a kernel over a batch in fixed-size tiles, on every core."""
 
+import collections
 import contextvars
 import functools
 import math
-from collections.abc import Callable, Hashable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Generator, Hashable, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from hapjax.core import devices, resources, schedules
+from hapjax.core import devices, programs, resources, schedules
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -67,6 +68,29 @@ def thread_map(
         pool.shutdown(cancel_futures=True)
 
 
+def ahead(
+    function: Callable[[Item], Result], items: Iterable[Item], workers: int, lead: int
+) -> Generator[Result]:
+    """A lazy `map`, on threads that work up to `lead` items past the one that the caller has.
+
+    With no workers it is the caller that works. Close the generator if it is left unfinished.
+    """
+    if not workers:
+        yield from map(function, items)
+        return
+    pool, function = ThreadPoolExecutor(workers), with_settings(function)
+    pending: collections.deque[Future[Result]] = collections.deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > lead:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
 def with_settings(function: Callable[[Item], Result]) -> Callable[[Item], Result]:
     """`function`, for another thread to call under this one's JAX settings and limits."""
     x64, device = jax.config.read("jax_enable_x64"), jax.config.values["jax_default_device"]
@@ -91,7 +115,7 @@ def _kernel(schedule: str, function: Kernel, *static: Hashable) -> Kernel:
             return function(*static, *arguments)
 
     scheduled.__name__ = function.__name__
-    return jax.jit(scheduled)
+    return programs.named(jax.jit(scheduled), function, schedule, *static)
 
 
 def map_tiles(
@@ -155,7 +179,7 @@ def _looped(kernel: Kernel, count: int, tile: int) -> Kernel:
 def on_one_core(kernel: Kernel) -> Kernel:
     """Tiles have a thread each. XLA's own threads would only slow a scan's small steps down."""
     options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-    return jax.jit(kernel, compiler_options=options) if jax.default_backend() == "cpu" else kernel
+    return programs.compiled(kernel, options) if jax.default_backend() == "cpu" else kernel
 
 
 def _eager(

@@ -55,6 +55,7 @@ def _normal_equations(
     band: Integer[np.ndarray, " cases"],
     stated: Float[np.ndarray, " cases"],
     truth: Bool[np.ndarray, " cases"],
+    repeats: Integer[np.ndarray, " cases"] | int,
     n_bands: int,
 ) -> tuple[Float[np.ndarray, "values values"], Float[np.ndarray, " values"]]:
     """For the change at each knot of each band. A case counts for the two knots around it."""
@@ -64,7 +65,7 @@ def _normal_equations(
     lower, cell, residual = 1 - upper, band * n_knots + piece, truth - stated
 
     def sums(weights: np.ndarray, shift: int = 0) -> np.ndarray:
-        return np.bincount(cell + shift, weights, n_bands * n_knots).astype(float)
+        return np.bincount(cell + shift, weights * repeats, n_bands * n_knots).astype(float)
 
     between = np.diag(sums(lower * upper)[:-1], 1)
     normal = np.diag(sums(lower**2) + sums(upper**2, 1)) + between + between.T
@@ -79,17 +80,23 @@ def _penalty(n_bands: int) -> Float[np.ndarray, "values values"]:
     return np.kron(events, np.diag(cases_an_event))
 
 
+def bands_of(n_haplotypes: int) -> tuple[Integer[np.ndarray, " bands"], Integer[np.ndarray, " n"]]:
+    """The least minor allele count of each band, and the band of each count."""
+    bands = np.unique(np.ceil(1.5 ** np.arange(60)).astype(np.int64))
+    bands = bands[bands <= max(1, n_haplotypes // 2)]
+    return bands, (np.searchsorted(bands, np.arange(n_haplotypes + 1), "right") - 1).clip(0)
+
+
 def fit(
     counts: Integer[np.ndarray, " cases"],
     stated: Float[np.ndarray, " cases"],
     truth: Bool[np.ndarray, " cases"],
     n_haplotypes: int,
+    repeats: Integer[np.ndarray, " cases"] | int = 1,
 ) -> Calibration:
     """Penalised least squares, from each case's minor allele count, probability and outcome."""
-    bands = np.unique(np.ceil(1.5 ** np.arange(60)).astype(np.int64))
-    bands = bands[bands <= max(1, n_haplotypes // 2)]
-    band = (np.searchsorted(bands, np.arange(n_haplotypes + 1), "right") - 1).clip(0)[counts]
-    normal, right = _normal_equations(band, stated, truth, len(bands))
+    bands, band_of = bands_of(n_haplotypes)
+    normal, right = _normal_equations(band_of[counts], stated, truth, repeats, len(bands))
     change = np.linalg.solve(normal + _penalty(len(bands)), right).reshape(len(bands), -1)
     values = np.maximum.accumulate((KNOTS + change).clip(0, 1), axis=1)
     values[:, 0] = 0

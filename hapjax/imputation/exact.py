@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Float32, Int8, Int32, Integer, UInt32
 
 from hapjax.core import schedules, tiles
+from hapjax.core.alleles import MISSING
 from hapjax.core.semirings import SUM
 from hapjax.imputation.window import CopyingModel, padded, padded_size, site_rates
 from hapjax.ls import factors, replay, smoothing
@@ -119,20 +120,25 @@ class ExactModel(CopyingModel):
             np.pad(self._blend(anchors, gaps).astype(np.float32), rows),
         )
         needed = replay.working_bytes(layout) + 8 * longest * layout.width(0)
-        return (_probabilities, span, longest), tables, needed
+        most = tiles.bucket(int(self.n_alleles.max()))
+        return (_probabilities, span, longest, most), tables, needed + 4 * most * len(tables.typed)
 
 
-def _steps(tables: AnchorTables, queries: Array, rates: Array) -> Steps:
+def _steps(tables: AnchorTables, n_alleles: int, queries: Array, rates: Array) -> Steps:
+    """With an emission for each allele: a choice between two that differ by lane is much slower."""
     n = tables.anchors.n_haplotypes
     switch, mismatch = site_rates(rates, tables.morgans, tables.wrong_alleles, n)
     match = 1 - tables.wrong_alleles[:, None].astype(mismatch.dtype) * mismatch
     observed = queries.T[tables.typed][:, None]
-    return Steps(1 - switch, switch / n, jnp.stack([match, mismatch], axis=1), observed)
+    is_match = observed == jnp.arange(n_alleles, dtype=observed.dtype)[None, :, None]
+    emission = jnp.where(is_match, match[:, None], mismatch[:, None])
+    return Steps(1 - switch, switch / n, jnp.where(observed == MISSING, 1, emission), None)
 
 
 def _probabilities(
     span: int,
     leaf_anchors: int,
+    n_alleles: int,
     tables: AnchorTables,
     queries: Int8[Array, "lanes typed"],
     exclude: Int32[Array, "lanes excluded"],
@@ -142,7 +148,7 @@ def _probabilities(
     blocks, lanes = tables.anchors, len(queries)
     mask = factors.allowed(exclude, blocks.n_haplotypes)
     size = SUM.full((blocks.n_haplotypes, 1), 1) if mask is None else SUM.indicator(mask)
-    steps = _steps(tables, queries, rates)
+    steps = _steps(tables, n_alleles, queries, rates)
     forward = ForwardPass.run(SUM, blocks, steps, size, (len(blocks.alleles), lanes))
 
     def interpolate(carry: tuple[Array, Array], at: Crossing) -> tuple[tuple[Array, Array], None]:

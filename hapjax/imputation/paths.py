@@ -20,7 +20,8 @@ from hapjax.core.semirings import SUM
 from hapjax.imputation.window import site_rates
 from hapjax.ls import intervals
 from hapjax.ls.intervals import Site, Slots
-from hapjax.panel.pbwt import FORWARDS, Ranks, take
+from hapjax.panel.ordering import CODED_SITES
+from hapjax.panel.pbwt import FORWARDS, Lanes, Ranks, take
 
 SLOTS = 64
 PATHS = 64
@@ -34,16 +35,20 @@ class TypedPanel(NamedTuple):
     """The panel at the typed sites. Tables are longer than `n_sites`.
 
     Attributes:
-        prefix: The PBWT's order before each site.
+        prefix: The PBWT's order before every `CODED_SITES`th site, and after the last.
         morgans: Each site's distance from the one before.
         wrong_alleles: Each site's number of alleles less one.
     """
 
     ranks: Ranks
-    prefix: Int32[np.ndarray, "sites haplotypes"]
+    prefix: Int32[np.ndarray, "samples haplotypes"]
     morgans: Float32[np.ndarray, " sites"]
     wrong_alleles: Float32[np.ndarray, " sites"]
     n_sites: Int32[np.ndarray, ""]
+
+    def template(self, site: Lanes, position: Lanes) -> Lanes:
+        """The haplotype at a position of the order after a site."""
+        return self.ranks.locate(self.prefix, CODED_SITES, self.n_sites, site + 1, position)
 
 
 class _Filtered(NamedTuple):
@@ -182,9 +187,9 @@ def _draw_member(
 
 
 def _draw_segment(
-    panel: TypedPanel, history: _Filtered, seeds: Seeds, end: ByPath, number: Int32[Array, "..."]
+    history: _Filtered, seeds: Seeds, end: ByPath, number: Int32[Array, "..."]
 ) -> tuple[ByPath, ByPath]:
-    """The template of each path's segment that ends at `end`, and the end of the one before.
+    """Where each path's segment that ends at `end` sorts, and the end of the one before.
 
     `number` counts the segments that a path has drawn, and chooses its random numbers.
     """
@@ -193,7 +198,7 @@ def _draw_segment(
     low, high, start = (take(x.ravel(), cell) for x in (*history.slots[:2], history.start))
     excluded = history.excluded[site, :, lanes].transpose(2, 0, 1)
     position = _draw_member(low, high, excluded, _uniform(seeds, 2 * number + 1))
-    return jnp.asarray(panel.prefix)[site + 1, position], jnp.minimum(start, end) - 1
+    return position, jnp.minimum(start, end) - 1
 
 
 def _by_segments(
@@ -204,7 +209,8 @@ def _by_segments(
 
     def segment(loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         number, end, marks = loop
-        template, earlier = _draw_segment(panel, history, seeds, end, number)
+        position, earlier = _draw_segment(history, seeds, end, number)
+        template = panel.template(jnp.maximum(end, 0), position)
         marks = marks.at[jnp.where(end < 0, size, end), paths, lanes].set(template, mode="drop")
         return number + 1, earlier, marks
 
@@ -222,15 +228,15 @@ def _by_sites(
 ) -> Int32[Array, "sites paths lanes"]:
     """For a GPU: all paths draw at every site, and those whose segment ends there keep the draw."""
 
-    def step(path: tuple[Array, ...], site: Site) -> tuple[tuple[Array, ...], ByPath]:
-        number, _, end = path
-        drawn = _draw_segment(panel, history, seeds, jnp.full_like(end, site), number)
-        path = schedules.select(end == site, (number + 1, *drawn), path)
-        return path, path[1]
+    def step(path: tuple[Array, ...], site: Site) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        number, *_, end = path
+        drawn = _draw_segment(history, seeds, jnp.full_like(end, site), number)
+        path = schedules.select(end == site, (number + 1, end, *drawn), path)
+        return path, path[1:3]
 
     sites, zeros = jnp.arange(len(history.start), dtype=jnp.int32), jnp.zeros_like(last)
-    first: tuple[Array, ...] = zeros, zeros, last
-    return lax.scan(step, first, sites, reverse=True)[1]
+    first: tuple[Array, ...] = zeros, zeros, zeros, last
+    return panel.template(*lax.scan(step, first, sites, reverse=True)[1])
 
 
 def sample(

@@ -1,7 +1,8 @@
 """Allele probabilities from sampled copying paths, for large panels.
 
-Paths are drawn at the typed sites. A row's probability is the share of paths whose template has its
-allele, interpolated in genetic distance between the typed sites on either side.
+Paths are drawn at the typed sites. Between two of those, the paths move to their next templates one
+after another, evenly in genetic distance. A row's probability is the share of paths whose template
+has its allele.
 """
 
 import functools
@@ -10,35 +11,51 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float, Float32, Int, Int8, Int32, UInt32
+from jax import Array, lax
+from jaxtyping import Float32, Int, Int8, Int32, UInt16, UInt32
 
-from hapjax.core import schedules
+from hapjax.core import resources, schedules, tiles
 from hapjax.imputation import paths
 from hapjax.imputation.paths import PATHS, SLOTS, TypedPanel
 from hapjax.imputation.window import CopyingModel, padded, padded_size
 from hapjax.ls.params import MIN_CENTIMORGANS
-from hapjax.panel import nesting, ordering
-from hapjax.panel.pbwt import Ranks, take
+from hapjax.panel import nesting, ordering, packing
+from hapjax.panel.ordering import CODED_SITES
+from hapjax.panel.pbwt import Ranks
 
 _WORD = 32
 
 
-class PathTables(NamedTuple):
-    """What the kernel needs of a window.
+class TypedOrders(NamedTuple):
+    """The forward PBWT of the typed sites, padded. See `ordering.Orders`."""
+
+    bits: UInt32[np.ndarray, "1 rows words"]
+    prefix: Int32[np.ndarray, "samples haplotypes"]
+
+
+class Pieces(NamedTuple):
+    """The rows, in runs of up to 32 that lie in one block and between the same typed sites.
 
     Attributes:
-        words: Each haplotype's bit for each row, 32 rows to a word.
-        pieces: Pairs of a typed site and a word whose rows lie between that site's neighbours.
-        tents: The weight of one path at the piece's site, in each of the word's rows.
-        n_pieces: The number of pieces before the padding, whose tents are 0.
+        labels: Each haplotype's class in each block.
+        words: Each class's bit for each of a piece's rows.
+        moved: Each path's bit for each of a piece's rows: whether it has its next template there.
+        places: A piece's typed sites on the left and the right, its block and its first row.
+        n_pieces: The number before the padding, whose rows lie past the last.
     """
 
-    panel: TypedPanel
-    words: UInt32[np.ndarray, "words haplotypes"]
-    pieces: Int32[np.ndarray, "pieces 2"]
-    tents: Float32[np.ndarray, "pieces 32"]
+    labels: UInt16[np.ndarray, "blocks haplotypes"]
+    words: UInt32[np.ndarray, "pieces classes"]
+    moved: UInt32[np.ndarray, "pieces paths"]
+    places: Int32[np.ndarray, "pieces 4"]
     n_pieces: Int32[np.ndarray, ""]
+
+
+class PathTables(NamedTuple):
+    """What the kernel needs of a window."""
+
+    panel: TypedPanel
+    pieces: Pieces
 
 
 class SampledModel(CopyingModel):
@@ -48,67 +65,102 @@ class SampledModel(CopyingModel):
     def cost(self) -> int:
         return 4 * SLOTS * len(self.typed) + 4 * self.n_rows
 
+    @property
+    def _typed_alleles(self) -> Int[np.ndarray, " padded"]:
+        more = padded_size(len(self.typed) + 1) - len(self.typed)
+        return np.pad(self.n_alleles[self.typed], (0, more), constant_values=2)
+
+    def _blank_orders(self) -> TypedOrders:
+        n_alleles, n = self._typed_alleles, self.n_haplotypes
+        return TypedOrders(
+            np.zeros((1, padded_size(int((n_alleles - 1).sum())), n // _WORD + 1), "<u4"),
+            ordering.aligned((len(n_alleles) // CODED_SITES + 2, n), np.int32),
+        )
+
+    @functools.cached_property
+    def orders(self) -> TypedOrders:
+        """They depend only on the panel and the typed sites."""
+        orders, first_row = self._blank_orders(), ordering.first_rows(self._typed_alleles)
+        ordering.sweep_sites(self.blocks, self.typed, first_row, orders.bits[0], orders.prefix)
+        return orders
+
+    @property
+    def has_orders(self) -> bool:
+        return "orders" in vars(self)
+
+    def adopt_orders(self, bits: np.ndarray, prefix: np.ndarray) -> None:
+        """Take `orders` from a file, unless they would lead the kernel outside its tables."""
+        orders, n = self._blank_orders(), self.n_haplotypes
+        pairs = list(zip(orders, (bits, prefix), strict=True))
+        fit = all((own.shape, own.dtype) == (new.shape, new.dtype) for own, new in pairs)
+        if fit and 0 <= prefix.min() <= prefix.max() < n and not (bits[..., -1] >> n % _WORD).any():
+            orders.prefix[:] = prefix
+            self.orders = orders._replace(bits=bits)
+
     def _typed_panel(self) -> TypedPanel:
-        typed, n = self.typed, self.n_haplotypes
-        size = padded_size(len(typed) + 1)
-        n_alleles = np.pad(self.n_alleles[typed], (0, size - len(typed)), constant_values=2)
-        first_row = ordering.first_rows(n_alleles)
-        bits = np.zeros((1, padded_size(int(first_row[-1])), n // _WORD + 1), "<u4")
-        prefix = ordering.aligned((size, n), np.int32)
-        tree = nesting.subset(self.blocks, typed)
-        ordering.sweep(tree, first_row, bits[0], 1, prefix=prefix[: len(typed) + 1])
+        typed, n_alleles = self.typed, self._typed_alleles
         gaps = np.maximum(np.diff(self.centimorgans[typed], prepend=0), MIN_CENTIMORGANS)
         return TypedPanel(
-            Ranks.from_bits(bits, n_alleles, n),
-            prefix,
+            Ranks.from_bits(self.orders.bits, n_alleles, self.n_haplotypes),
+            self.orders.prefix,
             padded(np.append(gaps, 0) / 100, np.float32),
             (n_alleles - 1).astype(np.float32),
             np.array(len(typed), np.int32),
         )
 
-    def _words(self) -> UInt32[np.ndarray, "words haplotypes"]:
-        tree = self.blocks.merged() if self.blocks.depth > 1 else self.blocks
-        n_words = padded_size(self.n_rows) // _WORD + 1
-        words = ordering.aligned((n_words, self.n_haplotypes), np.uint32)
-        edges = self.first_row[tree.bounds[0]]
-        for leaf in np.flatnonzero(np.diff(edges)):
-            rows = np.arange(edges[leaf], edges[leaf + 1])
-            carries = tree.alleles[self.site[rows]] == self.allele[rows, None]
-            bits = carries.astype(np.uint32) << (rows % _WORD).astype(np.uint32)[:, None]
-            firsts = np.flatnonzero(np.diff(rows // _WORD, prepend=-1))
-            by_class = np.bitwise_or.reduceat(bits, firsts)
-            first = rows[0] // _WORD
-            words[first : first + len(firsts)] |= by_class.take(tree.leaf_labels(leaf), axis=1)
-        return words
-
-    def _pieces(self) -> tuple[Int[np.ndarray, "pieces 2"], Float[np.ndarray, "pieces 32"]]:
+    def _neighbours(self) -> tuple[Int[np.ndarray, "2 rows"], Int[np.ndarray, " rows"]]:
+        """The typed sites on each row's left and right, and how many paths have moved on by it."""
         typed, where = self.typed, self.centimorgans
         before = (np.searchsorted(typed, self.site, side="right") - 1).clip(0)
         after = np.minimum(before + 1, len(typed) - 1)
         gap = np.maximum(where[typed[after]] - where[typed[before]], MIN_CENTIMORGANS)
         along = ((where[self.site] - where[typed[before]]) / gap).clip(0, 1)
-        rows, n_words = np.tile(np.arange(self.n_rows), 2), self.n_rows // _WORD + 1
-        pairs = np.append(before, after) * n_words + rows // _WORD
-        keys, piece = np.unique(pairs, return_inverse=True)
-        weights = np.append(1 - along, along)
-        tents = np.bincount(piece * _WORD + rows % _WORD, weights, len(keys) * _WORD)
-        return np.stack(np.divmod(keys, n_words), axis=1), tents.reshape(-1, _WORD)
+        return np.stack([before, after]), np.rint(along * PATHS).astype(int)
+
+    def _level(self) -> tuple[int, int]:
+        """The level of blocks whose classes stand for the haplotypes, and room for its classes.
+
+        A higher one has fewer labels, but more words.
+        """
+        n, blocks = self.n_haplotypes, self.blocks
+        widths = nesting.capacities(n, blocks.depth)
+        level = int(np.searchsorted(widths, np.clip(n // 40, 1 << 10, 1 << 15), "right")) - 1
+        return level, padded_size(max(widths[level], blocks.width(level)))
+
+    def _pieces(self) -> Pieces:
+        blocks, rows = self.blocks, np.arange(self.n_rows)
+        level, width = self._level()
+        (before, after), n_moved = self._neighbours()
+        block = packing.enclosing(blocks, self.site, level)
+        begins = np.diff(before + block, prepend=-1) > 0
+        offset = (rows - np.maximum.accumulate(rows * begins)) % _WORD
+        piece, bit = np.cumsum(offset == 0) - 1, np.uint32(1) << offset.astype(np.uint32)
+        count, n_blocks = piece[-1] + 1, tiles.bucket(len(blocks.classes[level]))
+        # There are never more pieces than this, so shapes do not depend on where typed sites lie.
+        room = padded_size(self.n_rows) // _WORD + len(self._typed_alleles) + n_blocks
+        pieces = Pieces(
+            ordering.aligned((n_blocks, self.n_haplotypes), np.uint16),
+            ordering.aligned((room, width), np.uint32),
+            np.zeros((room, PATHS), np.uint32),
+            np.tile(np.array([0, 0, 0, self.n_rows], np.int32), (room, 1)),
+            np.array(count, np.int32),
+        )
+        packing.fill_labels(blocks, level, pieces.labels)
+        bits = (blocks.alleles[self.site] == self.allele[:, None]) * bit[:, None]
+        pieces.words[:count, : blocks.width(level)] = packing.packed(
+            blocks, bits, self.site, piece, level
+        )
+        by_number = np.bincount(piece * (PATHS + 1) + PATHS - n_moved, bit, count * (PATHS + 1))
+        pieces.moved[:count] = by_number.reshape(count, -1)[:, :PATHS].cumsum(axis=1)
+        pieces.places[:count] = np.stack([before, after, block, rows], axis=1)[offset == 0]
+        return pieces
 
     @functools.cached_property
     def kernel(self) -> tuple[tuple[Hashable, ...], PathTables, int]:
-        panel, words, (pieces, tents) = self._typed_panel(), self._words(), self._pieces()
-        size = len(panel.prefix)
-        # Every other site's rows are apart, so there are never more pieces than this. With room
-        # for that many, the shapes do not depend on where the typed sites lie.
-        padding = [(0, 2 * len(words) + size - len(pieces)), (0, 0)]
-        tables = PathTables(
-            panel,
-            words,
-            np.pad(pieces.astype(np.int32), padding),
-            np.pad((tents / PATHS).astype(np.float32), padding),
-            np.array(len(pieces), np.int32),
-        )
-        return (_probabilities, padded_size(self.n_rows)), tables, size * (24 * SLOTS + 8 * PATHS)
+        steps = self._typed_panel, self._pieces
+        tables = PathTables(*tiles.thread_map(lambda step: step(), steps, resources.threads()))  # type: ignore[arg-type]
+        lane_bytes = len(self._typed_alleles) * (16 * SLOTS + 8 * PATHS * (1 + schedules.on_gpu()))
+        return (_probabilities, padded_size(self.n_rows)), tables, lane_bytes
 
 
 def _bit_counts(words: UInt32[Array, "paths lanes"]) -> UInt32[Array, "32 lanes"]:
@@ -122,6 +174,10 @@ def _bit_counts(words: UInt32[Array, "paths lanes"]) -> UInt32[Array, "32 lanes"
     return ((sums >> 8 * shifts[:4, None, None]) & 255).reshape(_WORD, -1)
 
 
+def _lookup(table: Array, row: Int32[Array, ""], columns: Int32[Array, "paths lanes"]) -> Array:
+    return table.at[row, columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def _probabilities(
     n_rows: int,
     tables: PathTables,
@@ -131,15 +187,19 @@ def _probabilities(
     seeds: UInt32[Array, " lanes"],
 ) -> Float32[Array, "rows lanes"]:
     templates = paths.sample(tables.panel, queries, exclude, rates, seeds)
-    n_words, n_haplotypes = tables.words.shape
-    words, n_pieces = jnp.ravel(tables.words), jnp.asarray(tables.n_pieces)
+    labels, words, moved, places, n_pieces = map(jnp.asarray, tables.pieces)
 
-    def add(piece: Array, result: Array) -> Array:
-        site, word = tables.pieces[piece]
-        counts = _bit_counts(take(words, word * n_haplotypes + templates[site]))
-        shares = counts.astype(jnp.float32) * tables.tents[piece][:, None]
-        return result.at[word[None]].add(shares[None])
+    def count(piece: Array, result: Array) -> Array:
+        before, after, block, first_row = places[piece]
+        left, right = (
+            _lookup(words, piece, _lookup(labels, block, templates[site]).astype(jnp.int32))
+            for site in (before, after)
+        )
+        copied = schedules.stored(piece, left ^ ((left ^ right) & moved[piece][:, None]))
+        # The next piece writes over the rows that are not this one's.
+        counts = _bit_counts(copied).astype(jnp.uint8)
+        return lax.dynamic_update_slice_in_dim(result, counts, first_row, 0)
 
-    result = jnp.zeros((n_words, _WORD, len(queries)), jnp.float32)
-    result = schedules.repeat(n_pieces, len(tables.pieces), add, result)
-    return result.reshape(-1, len(queries))[:n_rows]
+    result = jnp.zeros((n_rows + _WORD, len(queries)), jnp.uint8)
+    result = schedules.repeat(n_pieces, len(places), count, result)
+    return result[:n_rows].astype(jnp.float32) / PATHS

@@ -48,22 +48,22 @@ class _Trial:
         n = window.n_haplotypes
         pairs = np.random.default_rng(seed).permutation(n // 2)[: count // 2]
         own = (2 * pairs[:, None] + np.arange(2)).ravel()
-        alleles = window.blocks.columns(own).T
+        alleles = window.blocks.columns(own)
         self.window, self.exclude = window, np.stack([own, own ^ 1], axis=1)
-        self.queries = alleles[:, window.typed]
-        self.minor = np.minimum(window.counts, n - window.counts)
-        self.rows = np.flatnonzero(~np.isin(window.site, window.typed) & (self.minor > 0))
-        self.is_major = 2 * window.counts[self.rows] > n
-        carries = alleles[:, window.site[self.rows]] == window.allele[self.rows]
-        self.truth = carries ^ self.is_major
+        self.queries = alleles[window.typed].T
+        minor = np.minimum(window.counts, n - window.counts)
+        self.rows = np.flatnonzero(~np.isin(window.site, window.typed) & (minor > 0))
+        self.minor, self.is_major = minor[self.rows], 2 * window.counts[self.rows] > n
+        self.truth = alleles[window.site[self.rows]] == window.allele[self.rows, None]
+        self.truth[self.is_major] ^= True
 
     def stated(
         self, who: Int[np.ndarray, " queries"], rates: Float[np.ndarray, "... 2"]
-    ) -> UInt16[np.ndarray, "queries untyped"]:
+    ) -> UInt16[np.ndarray, "untyped queries"]:
         """Minor-allele probabilities at the untyped rows, in units of 1/SCALE."""
-        found = self.window.impute(self.queries[who], rates, exclude=self.exclude[who])
-        found = found.take(self.rows, axis=1)
-        return np.where(self.is_major, SCALE - found, found)
+        found = self.window.impute(self.queries[who], rates, exclude=self.exclude[who]).T[self.rows]
+        found[self.is_major] = SCALE - found[self.is_major]
+        return found
 
     def losses(self, *candidates: tuple[float, float]) -> list[float]:
         """Squared errors, weighted so that rare and common alleles both count.
@@ -72,25 +72,31 @@ class _Trial:
         """
         who = np.arange(min(LANES, len(self.queries)))
         stated = self.stated(np.tile(who, len(candidates)), np.repeat(candidates, len(who), axis=0))
-        truth, minor = self.truth[who], self.minor[self.rows]
+        truth, band = self.truth[:, : len(who)].astype(np.float32), np.log2(self.minor).astype(int)
 
-        def by_band(values: np.ndarray) -> np.ndarray:
-            return np.bincount(np.log2(minor).astype(int), values.sum(axis=0) / np.sqrt(minor))
+        def by_band(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+            return np.bincount(band, np.einsum("rq,rq->r", x, y) / np.sqrt(self.minor))
 
+        carriers = by_band(truth, truth)
         return [
-            float((by_band(truth) - by_band(x * truth) ** 2 / by_band(x * x).clip(1e-30)).sum())
-            for x in stated.reshape(-1, *truth.shape) / np.float32(SCALE)
+            float((carriers - by_band(x, truth) ** 2 / by_band(x, x).clip(1e-30)).sum())
+            for x in (x.astype(np.float32) for x in np.hsplit(stated, len(candidates)))
         ]
 
     def calibrate(self, rates: Float[np.ndarray, " 2"]) -> Calibration:
-        stated = self.stated(np.arange(len(self.queries)), rates)
-        who, row = np.nonzero(stated > SCALE // 5000)
-        truth = self.truth[who, row]
-        counts = self.minor[self.rows][row] - truth - self.truth[who ^ 1, row]
+        """Cases with the same band, outcome and probability are counted, and fitted as one."""
+        n, stated = self.window.n_haplotypes, self.stated(np.arange(len(self.queries)), rates)
+        cases = np.flatnonzero(stated > SCALE // 5000)
+        truth, other = (self.truth.ravel().take(x) for x in (cases, cases ^ 1))
+        counts = self.minor.take(cases // stated.shape[1]) - truth - other
         # In a panel filtered by count, a lower one arises only where a carrier was left out.
-        fair = counts >= self.minor[self.rows].min()
-        cases = counts[fair], stated[who, row][fair] / SCALE, truth[fair]
-        return calibration.fit(*cases, self.window.n_haplotypes)
+        fair = counts >= self.minor.min()
+        bands, band_of = calibration.bands_of(n)
+        kinds = (2 * band_of.take(counts) + truth) << 16 | stated.ravel().take(cases)
+        repeats = np.bincount(kinds[fair])
+        kinds = np.flatnonzero(repeats)
+        stated, truth = (kinds & 0xFFFF) / SCALE, (kinds >> 16 & 1).astype(bool)
+        return calibration.fit(bands[kinds >> 17], stated, truth, n, repeats[kinds])
 
 
 def _parabola_least(below: float, here: float, above: float) -> float:

@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Float32, Int8, Int32, Integer, PyTree, UInt16, UInt32
 from numpy.typing import DTypeLike
 
-from hapjax.core import devices, schedules, tiles
+from hapjax.core import devices, programs, tiles
 from hapjax.core.alleles import MISSING
 from hapjax.core.semirings import SUM
 from hapjax.imputation import calibration
@@ -113,10 +113,18 @@ class CopyingModel(Window, abc.ABC):
         `function(*static, tables, *queries)`, for `TypedQueries`, is (rows, lanes) probabilities.
         """
 
+    @property
+    def lane_bytes(self) -> int:
+        """The memory that one haplotype's pass needs."""
+        return self.kernel[2] + 16 * self.n_rows
+
     @functools.cached_property
     def _resident(self) -> PyTree:
-        """The tables, sent to a GPU once for all of the window's batches."""
         return jax.device_put(self.kernel[1])
+
+    def prepare(self) -> PyTree:
+        """The kernel's tables. They are made once, and a lone device is sent them once."""
+        return self._resident if devices.count() == 1 else self.kernel[1]
 
     def inputs(
         self,
@@ -131,7 +139,7 @@ class CopyingModel(Window, abc.ABC):
         n = len(queries)
         if exclude is None:
             # Excluding nothing in the shape that tuning uses saves a small job a compilation.
-            exclude = np.full((n, 2 * (2 * self.cost <= SMALL)), -1)
+            exclude = np.full((n, 2 * (self.cost <= SMALL)), -1)
         width = padded_size(len(self.typed) + 1) - len(self.typed)
         batch = TypedQueries(
             np.pad(queries.astype(np.int8), [(0, 0), (0, width)], constant_values=MISSING),
@@ -139,17 +147,19 @@ class CopyingModel(Window, abc.ABC):
             np.broadcast_to(rates, (n, 2)).astype(np.float32),
             np.full(n, seed % 2**32, np.uint32),
         )
-        stays = schedules.on_gpu() and devices.count() == 1
         slopes = correction.slopes(padded(self.counts, int), self.n_haplotypes)
-        return WindowTables(self._resident if stays else self.kernel[1], *slopes), batch
+        return WindowTables(self.prepare(), *slopes), batch
 
     def run(self, tables: WindowTables, batch: TypedQueries) -> UInt16[Array, "queries rows"]:
         """The device's part of `impute`. A GPU keeps the result, and is not waited for."""
-        (function, *static), _, lane_bytes = self.kernel
+        (function, *static), n = self.kernel[0], len(batch.seeds)
         kernel = tiles.kernel(_calibrated, function, tuple(static))
-        needed = lane_bytes + 16 * self.n_rows
-        found = tiles.map_tiles(kernel, tables, batch, batch.seeds.shape, needed, lanes=LANES)
-        return found[:, : self.n_rows]
+        lanes = min(LANES, tiles.tile_size(self.lane_bytes, lanes=LANES), tiles.bucket(n))
+        # Whole groups of lanes are the tiles' items, so that no result has to be transposed.
+        groups = np.minimum(np.arange(-(-n // lanes) * lanes), n - 1).reshape(-1, lanes)
+        grouped, needed = jax.tree.map(lambda x: x[groups], batch), lanes * self.lane_bytes
+        found = tiles.map_tiles(kernel, tables, grouped, (len(groups),), needed, lanes=1)
+        return found.swapaxes(0, 1).reshape(found.shape[1], groups.size)[: self.n_rows, :n].T
 
     def impute(
         self,
@@ -165,12 +175,16 @@ class CopyingModel(Window, abc.ABC):
         return np.require(found, requirements="W")
 
 
+@programs.keepable
 def _calibrated(
     function: Callable[..., Array],
     static: tuple[Hashable, ...],
     tables: WindowTables,
-    batch: TypedQueries,
-) -> UInt16[Array, "queries rows"]:
+    grouped: PyTree,
+) -> UInt16[Array, "groups rows lanes"]:
+    """`grouped` is `TypedQueries`, with their first axis cut into groups and lanes."""
+    batch = jax.tree.map(lambda x: x.reshape(grouped.seeds.size, *x.shape[2:]), grouped)
     probabilities = function(*static, tables.model, *batch)
     corrected = calibration.apply(tables.is_major, tables.slopes, probabilities)
-    return jnp.round(jnp.clip(corrected, 0, 1) * SCALE).astype(jnp.uint16).T
+    found = jnp.round(jnp.clip(corrected, 0, 1) * SCALE).astype(jnp.uint16)
+    return found.reshape(len(found), *grouped.seeds.shape).swapaxes(0, 1)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -94,20 +95,19 @@ def _genotype_probabilities(
     return [(value, i < len(first)) for i, value in enumerate(values)]
 
 
-def _statistics(probabilities: np.ndarray, copies: np.ndarray) -> list[str]:
-    """AF and R2, where R2 is Var(p) / (p̄(1 - p̄)) over haplotypes; nothing where there are none."""
-    flat = probabilities.reshape(*probabilities.shape[:2], -1)
+def _statistics(sums: np.ndarray, squares: np.ndarray, copies: np.ndarray) -> list[str]:
+    """AF and R2, from the (sites, ALT alleles) sums of the probabilities and of their squares.
+
+    R2 is Var(p) / (p̄(1 - p̄)) over haplotypes. A site with no `copies` has neither.
+    """
     count = np.maximum(copies, 1)[:, None]
-    mean = flat.sum(axis=2, dtype=float) / count
-    spread = mean * (1 - mean)
-    variance = np.einsum("sah,sah->sa", flat, flat, dtype=float) / count - mean**2
+    mean = sums / count
+    spread, variance = mean * (1 - mean), squares / count - mean**2
     r2 = np.divide(variance, spread, out=np.zeros_like(mean), where=spread > 1e-9).clip(0, 1)
-    return [
-        f"AF={','.join(f'{x:.5g}' for x in means)};R2={','.join(f'{x:.4f}' for x in fits)};"
-        if has_calls
-        else ""
-        for means, fits, has_calls in zip(mean.tolist(), r2.tolist(), copies > 0, strict=True)
-    ]
+    n_alts = sums.shape[1]
+    form = f"AF={','.join(['%.5g'] * n_alts)};R2={','.join(['%.4f'] * n_alts)};"
+    rows = zip(*np.hstack([mean, r2]).T.tolist(), strict=True)
+    return [form % row if some else "" for row, some in zip(rows, copies.tolist(), strict=True)]
 
 
 def line_start(
@@ -125,7 +125,7 @@ def line_start(
 
 def _genotype_texts(alleles: np.ndarray, n_alleles: int, phased: np.ndarray | None) -> np.ndarray:
     table, n_codes = _genotypes(n_alleles), np.int16(n_alleles + 2)
-    codes = (alleles if alleles.min() >= 0 else alleles % n_codes).astype(np.int16)
+    codes = (alleles if alleles.min(initial=0) >= 0 else alleles % n_codes).astype(np.int16)
     pairs = codes[..., 0] * n_codes + codes[..., 1]
     return table[1].take(pairs) if phased is None else table.take(pairs + phased * table[0].size)
 
@@ -149,6 +149,14 @@ def _rows(texts: Sequence[np.ndarray]) -> list[bytes]:
     for name, part in zip(cells.dtype.names or (), texts, strict=True):
         cells[name] = part
     return [row.tobytes() for row in cells]
+
+
+def _heads(
+    starts: Sequence[str], statistics: Sequence[str], flags: Sequence[str], fields: Sequence[str]
+) -> list[bytes]:
+    """Each line, up to its calls."""
+    keys, parts = ":".join(fields), zip(starts, statistics, flags, strict=True)
+    return [encode(f"{start}{numbers}{flag}\t{keys}") for start, numbers, flag in parts]
 
 
 def lines(
@@ -182,9 +190,59 @@ def lines(
     copies = np.full(n_sites, 2 * n_samples)
     for lacking in (haploid, unknown):
         copies -= 0 if lacking is None else lacking.reshape(n_sites, -1).sum(axis=1)
-    statistics = _statistics(probabilities, copies) if n_alts else [""] * n_sites
-    keys = ":".join(fields)
-    return [
-        b"%b%b\n" % (encode(f"{start}{numbers}{flag}\t{keys}"), row)
-        for start, numbers, flag, row in zip(starts, statistics, flags, rows, strict=True)
-    ]
+    flat = probabilities.reshape(n_sites, n_alts, 2 * n_samples)
+    sums = flat.sum(axis=2, dtype=float), np.einsum("sah,sah->sa", flat, flat, dtype=float)
+    statistics = _statistics(*sums, copies) if n_alts else [""] * n_sites
+    heads = _heads(starts, statistics, flags, fields)
+    return [b"%b%b\n" % line for line in zip(heads, rows, strict=True)]
+
+
+class Carriers(NamedTuple):
+    """The calls that may have an ALT allele. `cells` counts through (sites, samples), in order."""
+
+    cells: np.ndarray
+    probabilities: np.ndarray
+    alleles: np.ndarray
+
+
+def _carrier_texts(
+    fields: Sequence[str], probabilities: np.ndarray, alleles: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Each value's texts for (calls, 2) probabilities and alleles."""
+    yield _genotype_texts(alleles, 2, None)
+    for field in fields[1:]:
+        yield from (x[0] for x in _field_texts(field, probabilities[None, None], None, None))
+
+
+def _sparse_statistics(probabilities: np.ndarray, edges: np.ndarray, n_samples: int) -> list[str]:
+    """From (calls, 2) probabilities, and the first call of each site."""
+    flat, has_calls = np.append(probabilities, 0.0), np.diff(edges) > 0
+    sums, squares = (np.add.reduceat(x, 2 * edges[:-1]) * has_calls for x in (flat, flat * flat))
+    return _statistics(sums[:, None], squares[:, None], np.full(len(sums), 2 * n_samples))
+
+
+def sparse_lines(
+    starts: Sequence[str],
+    flags: Sequence[str],
+    fields: Sequence[str],
+    carriers: Carriers,
+    n_samples: int,
+) -> bytearray:
+    """The text of `lines` for biallelic sites with phased, diploid calls.
+
+    Every line starts out as one of certain REF alleles, so only the carriers cost any work.
+    """
+    n_sites, (cells, probabilities, alleles) = len(starts), carriers
+    nothing = np.zeros((1, 2), np.float32), np.zeros((1, 2), np.int8)
+    blank = b"".join(text.tobytes() for text in _carrier_texts(fields, *nothing))
+    edges = np.searchsorted(cells, np.arange(n_sites + 1) * n_samples)
+    statistics = _sparse_statistics(probabilities, edges, n_samples)
+    heads, row = _heads(starts, statistics, flags, fields), blank * n_samples + b"\n"
+    text = bytearray().join([part for head in heads for part in (head, row)])
+    before = np.cumsum(np.fromiter(map(len, heads), int, n_sites) + 1) - 1
+    places = cells * len(blank) + np.repeat(before, np.diff(edges))
+    for values in _carrier_texts(fields, probabilities, alleles):
+        at_every_byte = np.ndarray(len(text) - values.itemsize, values.dtype, text, strides=(1,))
+        at_every_byte[places] = values
+        places += values.itemsize
+    return text

@@ -1,6 +1,7 @@
 """A table that grows by rows and moves to disk when it is large."""
 
 import tempfile
+import threading
 
 import numpy as np
 
@@ -14,6 +15,7 @@ class Spool:
     def __init__(self, row_shape: tuple[int, ...], dtype: type[np.generic]) -> None:
         self._row = np.dtype((dtype, row_shape))
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY, prefix="hapjax-")  # noqa: SIM115
+        self._lock = threading.Lock()
         self.n_rows = 0
 
     def append(self, rows: np.ndarray) -> None:
@@ -22,9 +24,10 @@ class Spool:
         self.n_rows += len(rows)
 
     def run(self, start: int, stop: int) -> np.ndarray:
-        """`table[start:stop]`."""
-        self._file.seek(start * self._row.itemsize)
-        return np.frombuffer(self._file.read((stop - start) * self._row.itemsize), self._row)
+        """`table[start:stop]`. Threads may read at once."""
+        with self._lock:
+            self._file.seek(start * self._row.itemsize)
+            return np.frombuffer(self._file.read((stop - start) * self._row.itemsize), self._row)
 
     def read(self, rows: np.ndarray, columns: slice = slice(None)) -> np.ndarray:
         """`table[rows, columns]`."""

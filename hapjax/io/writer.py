@@ -18,7 +18,7 @@ from isal import igzip
 
 from hapjax.core import resources
 from hapjax.core.errors import InputError
-from hapjax.io import bgzf, headers, output
+from hapjax.io import bgzf, headers, output, tabix
 from hapjax.io.records import encode
 from hapjax.io.streams import BGZF_EOF, PathLike
 
@@ -78,6 +78,7 @@ class VariantWriter(contextlib.ExitStack):
         self._path = None if path is None or output.is_stdout(path) else Path(path)
         self._format, self._key = file_format(path), key
         self._n_parts = 0
+        self._marked_index: bytes | None = None
         self.finished: list[str] = []
         self._file = self._path if self._path is not None and _is_regular(self._path) else None
         if folder is not None:
@@ -124,11 +125,13 @@ class VariantWriter(contextlib.ExitStack):
         return [path for path in self.folder.glob("*") if path.suffix in (".part", ".npz")]
 
     @contextlib.contextmanager
-    def part(self, number: int | None = None) -> Iterator[IO[bytes]]:
+    def part(self, number: int | None = None) -> Iterator[tabix.PartStream]:
         """A stream for a part's BGZF blocks: by default, for the next part's."""
         path = self.folder / f"{self._n_parts if number is None else number}.part"
         with output.aside(path) as partial, partial.open("wb") as stream:
-            yield stream
+            blocks = tabix.PartStream(stream)
+            yield blocks
+            blocks.close()
         self._n_parts += 1
 
     def finish(self, header: bytes, last_position: int, n_parts: int | None = None) -> None:
@@ -153,9 +156,11 @@ class VariantWriter(contextlib.ExitStack):
         text, binary = self.folder / "joined.partial", self.folder / "binary.partial"
         with text.open("wb") as stream:
             stream.write(bgzf.compress(header))
-            for number in range(self._n_parts):
-                with (self.folder / f"{number}.part").open("rb") as blocks:
-                    shutil.copyfileobj(blocks, stream, 1 << 20)
+            parts = (self.folder / f"{number}.part" for number in range(self._n_parts))
+            marks = [tabix.append_part(part, stream) for part in parts]
+            if self._format == "bgzf" and None not in marks:
+                joined = [mark for own in marks for mark in own or ()]
+                self._marked_index = tabix.index(joined, stream.tell())
             stream.write(BGZF_EOF)
         if self._format != "bcf":
             return text
@@ -174,7 +179,10 @@ class VariantWriter(contextlib.ExitStack):
         for kind in ("tbi", "csi") if fits_tabix else ("csi",):
             index = self.folder / f"index.{kind}"
             with contextlib.suppress(HtslibError, OSError):
-                _bcftools("index", "-f", f"--{kind}", "-o", index, result)
+                if kind == "tbi" and self._marked_index is not None:
+                    index.write_bytes(self._marked_index)
+                else:
+                    _bcftools("index", "-f", f"--{kind}", "-o", index, result)
                 _flush_to_disk(index)
                 return index
         return None

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from hapjax.core.semirings import Semiring
 from hapjax.ls import loops, sparse
-from hapjax.ls.loops import Index, Extent
+from hapjax.ls.loops import Extent, Index
 from hapjax.ls.sparse import Affine, BlockModel, Ledger, Members, Site
 from hapjax.ls.steps import Steps
 from hapjax.panel.blocks import Blocks

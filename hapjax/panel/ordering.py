@@ -13,10 +13,13 @@ from numpy.typing import DTypeLike
 
 from hapjax.core import resources
 from hapjax.core.errors import InputError
+from hapjax.panel import packing
 from hapjax.panel.blocks import Blocks
 
 SPACING = 32
 MAX_CELLS = 2**34
+CODED_SITES = 8
+"""The alleles of so many biallelic sites fill a byte."""
 
 
 class Orders(NamedTuple):
@@ -140,6 +143,38 @@ def sweep_array(alleles: np.ndarray, first_row: np.ndarray, bits: np.ndarray) ->
         for above, words in enumerate(as_bytes[first_row[site] : first_row[site + 1]]):
             words[: -(-len(row) // 8)] = np.packbits(row > above, bitorder="little")
         order = order.take(row.argsort(kind="stable"), mode="wrap")
+
+
+def _pack_codes(codes: np.ndarray, width: int, rows: np.ndarray) -> np.ndarray:
+    """Fill a site's rows from the low bits of codes, and return their other bits in its order."""
+    alleles, codes = codes & ((1 << width) - 1), codes >> width
+    for above, row in enumerate(rows):
+        packed = np.packbits(alleles > above, bitorder="little")
+        row[: len(packed)] = packed
+    return np.concatenate([codes[alleles == allele] for allele in range(len(rows) + 1)])
+
+
+def sweep_sites(
+    blocks: Blocks, sites: np.ndarray, first_row: np.ndarray, bits: np.ndarray, prefix: np.ndarray
+) -> None:
+    """A forward `sweep` of sites that are few and far between, sampled every `CODED_SITES`.
+
+    A haplotype's alleles at that many sites are one small integer, so its own number moves once.
+    """
+    order, as_bytes = np.arange(blocks.n_haplotypes), bits.view(np.uint8)
+    prefix[0] = order
+    for sample, first in enumerate(range(0, len(sites), CODED_SITES), 1):
+        run = sites[first : first + CODED_SITES]
+        rows = [as_bytes[first_row[i] : first_row[i + 1]] for i in range(first, first + len(run))]
+        widths = [len(own).bit_length() for own in rows]
+        dtype = np.min_scalar_type((1 << sum(widths)) - 1)
+        shifts = np.cumsum([0, *widths[:-1]]).astype(dtype)
+        fields = blocks.alleles[run].astype(dtype) << shifts[:, None]
+        (by_haplotype,) = packing.packed(blocks, fields, run, np.zeros_like(run), blocks.depth)
+        codes = moving = by_haplotype.take(order, mode="wrap")
+        for width, own in zip(widths, rows, strict=True):
+            moving = _pack_codes(moving, width, own)
+        prefix[sample] = order = order.take(codes.argsort(kind="stable"), mode="wrap")
 
 
 def first_rows(n_alleles: np.ndarray) -> np.ndarray:

@@ -156,6 +156,30 @@ class Ranks(NamedTuple):
             allele = lax.fori_loop(jnp.int32(0), (stop - first).max(), count, none)
         return allele, self.move(way, site, allele, position)[0]
 
+    def locate(
+        self,
+        prefix: Int32[ArrayLike, "samples haplotypes"],
+        spacing: int,
+        n_sites: Int[ArrayLike, ""],
+        site: Lanes,
+        position: Lanes,
+    ) -> Lanes:
+        """The haplotype at a position of the forward order before `site`.
+
+        It is followed to the next sample, where the prefix array names it.
+        """
+        sample = -(-site // spacing)
+        stop = jnp.minimum(sample * spacing, n_sites)
+
+        def step(offset: Array, position: Array) -> Array:
+            here = site + offset
+            moved = self.follow(FORWARDS, jnp.minimum(here, n_sites - 1), position)[1]
+            return jnp.where(here < stop, moved, position)
+
+        most = min(spacing - 1, len(self.offsets))
+        position = schedules.repeat((stop - site).max(), most, step, position)
+        return jnp.asarray(prefix)[sample, position]
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class PBWT:
@@ -223,20 +247,8 @@ class PBWT:
         )
 
     def locate(self, site: Lanes, position: Lanes) -> Lanes:
-        """The haplotype at a position of the forward order before `site`.
-
-        It is followed to the next sample, where the prefix array names it.
-        """
-        sample = -(-site // self.spacing)
-        stop = jnp.minimum(sample * self.spacing, self.n_sites)
-
-        def step(offset: Array, position: Array) -> Array:
-            here = site + offset
-            moved = self.ranks.follow(FORWARDS, jnp.minimum(here, self.n_sites - 1), position)[1]
-            return jnp.where(here < stop, moved, position)
-
-        most = min(self.spacing - 1, self.n_sites)
-        return self.prefix[sample, schedules.repeat((stop - site).max(), most, step, position)]
+        """The haplotype at a position of the forward order before `site`."""
+        return self.ranks.locate(self.prefix, self.spacing, self.n_sites, site, position)
 
 
 jax.tree_util.register_dataclass(PBWT, ["ranks", "prefix", "divergence", "n_alleles"], ["spacing"])

@@ -8,7 +8,6 @@ import contextlib
 import json
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from hapjax.core.errors import InputError
 from hapjax.core.hosts import Team
 from hapjax.io import output
 from hapjax.io.streams import PathLike
+from hapjax.io.tabix import PartStream
 from hapjax.io.writer import VariantWriter
 from hapjax.study.report import log
 from hapjax.study.resuming import RunIdentity
@@ -55,7 +55,7 @@ class Workshare:
             return dict(arrays)
 
     @contextlib.contextmanager
-    def part(self, number: int) -> Iterator[IO[bytes]]:
+    def part(self, number: int) -> Iterator[PartStream]:
         with self._writer.part(number) as stream:
             yield stream
         self._announce(number)

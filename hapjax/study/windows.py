@@ -38,12 +38,13 @@ def spans(
     matched: MatchedContig, genetic_map: GeneticMap, start: int, stop: int, memory: int
 ) -> list[Span]:
     """Windows of equal load over a run of sites. They depend on memory, never on threads."""
-    # A large panel takes a bit a site and haplotype, and four bytes at each typed site.
+    # A large panel takes a byte a haplotype at each typed site, and a label for each block of
+    # sites. Both count twice, since the next window is prepared beside this one.
     n_haplotypes = 2 * len(matched.panel_contig.samples)
-    typed_bytes = 5 * n_haplotypes + 100_000
+    typed_bytes = 2 * n_haplotypes + 100_000
     resources.require(8 * FLANK_TYPED[0] * typed_bytes, "a window of this panel", memory)
     is_typed = np.isin(np.arange(start, stop), matched.typed)
-    site_bytes = 2000 + n_haplotypes // 6 + is_typed * typed_bytes
+    site_bytes = 2000 + n_haplotypes // 32 + is_typed * typed_bytes
     edges = start + _equal_shares(np.maximum(site_bytes / (memory / 4), 1 / MAX_SITES))
     centimorgans = genetic_map.at(matched.typed_positions)
     most_flank = min(FLANK_TYPED[1], memory // (8 * typed_bytes))

@@ -8,6 +8,8 @@ from hapjax.imputation.exact import ExactModel
 from hapjax.imputation.sampled import SampledModel
 from hapjax.imputation.voting import Voting
 from hapjax.imputation.window import SCALE
+from hapjax.panel import packing
+from hapjax.panel.ordering import CODED_SITES
 from tests.cases import related
 from tests.reference import mpsc
 from tests.reference.ls import Model
@@ -83,3 +85,32 @@ def test_votes_against_their_definition():
             assert shares[site] == pytest.approx(
                 alleles[site, voters or slice(None)].mean(), abs=1e-4
             )
+
+
+@pytest.mark.parametrize(("n_alleles", "step"), [(2, 3), (2, 40), (5, 1)])
+def test_the_pbwt_of_typed_sites_against_sorting(n_alleles, step):
+    alleles, _ = related(3, 123, 1500, 1, n_alleles=n_alleles)
+    panel, typed = hj.Panel.from_array(alleles), np.arange(1, 123, step)
+    assert panel.blocks.depth == 3
+    bits, prefix = SampledModel(panel.blocks, panel.n_alleles, np.arange(123.0), typed).orders
+    rows = iter(np.unpackbits(bits[0].view(np.uint8), axis=1, bitorder="little")[:, :1500])
+    order = np.arange(1500)
+    for count, site in enumerate(typed, 1):
+        for allele in range(panel.n_alleles[site] - 1):
+            np.testing.assert_array_equal(next(rows), alleles[site, order] > allele)
+        order = np.lexsort(alleles[typed[:count]])
+        if count % CODED_SITES == 0 or count == len(typed):
+            np.testing.assert_array_equal(prefix[-(-count // CODED_SITES)], order)
+
+
+def test_packed_bits_and_labels_give_back_the_alleles():
+    alleles, _ = related(4, 200, 1500, 1)
+    blocks, sites = hj.Panel.from_array(alleles).blocks, np.arange(200)
+    for level in range(blocks.depth):
+        block = packing.enclosing(blocks, sites, level)
+        groups = np.unique(block + sites // 8, return_inverse=True)[1]
+        bits = blocks.alleles.astype(np.uint8) << (sites % 8).astype(np.uint8)[:, None]
+        labels = np.zeros((block[-1] + 1, 1500), np.uint16)
+        packing.fill_labels(blocks, level, labels)
+        words = packing.packed(blocks, bits, sites, groups, level)[groups[:, None], labels[block]]
+        np.testing.assert_array_equal(words >> sites[:, None] % 8 & 1, alleles)

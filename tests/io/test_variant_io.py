@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pysam
 import pytest
+from hapjax.workflows.impute.resuming import run_key
 
 import hapjax as hj
 from hapjax.io import bgzf, writer
@@ -13,7 +14,6 @@ from hapjax.io.rewriting import Edit, Rewriter
 from hapjax.io.streams import Source
 from hapjax.io.variants import VariantFile
 from hapjax.panel.sites import Extent
-from hapjax.workflows.impute.resuming import run_key
 from tests import files
 from tests.files import Vcf, declare, site
 

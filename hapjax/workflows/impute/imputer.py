@@ -3,13 +3,17 @@
 import contextlib
 import itertools
 from collections.abc import Callable
-from typing import IO, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from hapjax.core import tiles
 from hapjax.imputation.arrays import model_class
-from hapjax.imputation.tuning import Tuning, tune
+from hapjax.imputation.tuning import Tuning
 from hapjax.imputation.voting import Voting
+from hapjax.imputation.window import CopyingModel
+from hapjax.io.streams import PathLike
+from hapjax.io.tabix import PartStream
 from hapjax.panel.sites import Region
 from hapjax.study import phasing, windows
 from hapjax.study.contigs import MatchedContig
@@ -17,7 +21,13 @@ from hapjax.study.opening import Study
 from hapjax.study.report import log
 from hapjax.study.sharing import Workshare
 from hapjax.workflows.impute import header, target_only
-from hapjax.workflows.impute.probabilities import Probabilities, impute_window
+from hapjax.workflows.impute.kept import Shelf
+from hapjax.workflows.impute.probabilities import (
+    Engine,
+    Probabilities,
+    has_spare_thread,
+    impute_window,
+)
 from hapjax.workflows.impute.records import OutputStyle, WindowRecords
 
 
@@ -29,6 +39,7 @@ class ImputeSettings(NamedTuple):
     exact: bool
     seed: int
     memory: int
+    keep: PathLike | None = None
 
 
 class OutputPart(NamedTuple):
@@ -73,7 +84,7 @@ def _warn_if_barely_typed(part: OutputPart) -> None:
 
 class Imputer:
     def __init__(self, study: Study, settings: ImputeSettings) -> None:
-        self._study, self._settings = study, settings
+        self._study, self._settings, self._shelf = study, settings, Shelf(settings.keep)
         self.parts = [
             part
             for matched in study.contigs
@@ -81,24 +92,36 @@ class Imputer:
             for part in _parts(study, matched, region, settings.memory)
         ]
         self.imputed_contigs = {part.matched.name for part in self.parts if part.span}
-        self._latest: tuple[OutputPart, windows.WindowModel] | None = None
+        self._tuned_on: dict[int, windows.WindowModel] = {}
 
-    def _model(self, part: OutputPart) -> windows.WindowModel:
-        """The latest is kept, since tuning and imputing often want the same one."""
-        if self._latest is None or self._latest[0] is not part:
-            self._latest = None  # Its memory is needed for the next.
-            matched, span = part.matched, part.span
-            assert span is not None
-            kind = model_class(2 * len(matched.panel_contig.samples), self._settings.exact)
-            self._latest = part, windows.load(matched, self._study.maps[matched.name], span, kind)
-        return self._latest[1]
+    def _load(self, part: OutputPart) -> windows.WindowModel:
+        matched, span = part.matched, part.span
+        assert span is not None
+        kind = model_class(2 * len(matched.panel_contig.samples), self._settings.exact)
+        return windows.load(matched, self._study.maps[matched.name], span, kind)
 
     def tune(self, given: Tuning | None) -> Tuning:
         """Learn what is not given, once, on the window with the most typed sites."""
-        best = max((part for part in self.parts if part.span), key=lambda part: part.n_typed)
-        tuning = tune(self._model(best).window, seed=self._settings.seed, fixed=given)
-        log.info("Tuned on the panel: Ne %.3g, mismatch %.2g", tuning.ne, tuning.mismatch)
+        numbers = [number for number, part in enumerate(self.parts) if part.span]
+        best = max(numbers, key=lambda number: self.parts[number].n_typed)
+        model = self._load(self.parts[best])
+        tuning, is_kept = self._shelf.tuning(model.window, self._settings.seed, given)
+        rates = f"Ne {tuning.ne:.3g}, mismatch {tuning.mismatch:.2g}"
+        log.info("Tuned on the panel%s: %s", " in an earlier run" * is_kept, rates)
+        if best == numbers[0]:
+            self._tuned_on[best] = model
         return tuning
+
+    def _prepare(self, number: int) -> tuple[int, windows.WindowModel | None]:
+        """The host's work on a part's window, which needs neither the targets nor the tuning."""
+        if self.parts[number].span is None:
+            return number, None
+        model = self._tuned_on.get(number) or self._load(self.parts[number])
+        self._tuned_on.clear()
+        if self._settings.voting is None:
+            self._shelf.give_orders(model.window)
+            model.window.prepare()
+        return number, model
 
     def write(self, work: Workshare, tuning: Callable[[], Tuning]) -> None:
         """Write this process's share of the parts. `tuning` may wait for another process."""
@@ -107,39 +130,42 @@ class Imputer:
             _warn_if_barely_typed(part)
         imputed = (x for x in study.contigs if x.name in self.imputed_contigs)
         ensure_phased = phasing.phase_together(work, study, imputed, self._settings.seed)
-        for number in filter(work.takes, range(len(self.parts))):
-            part = self.parts[number]
-            matched, is_imputed = part.matched, part.matched.name in self.imputed_contigs
-            ensure_phased(matched)
-            with work.part(number) as stream:
-                if part.span is None:
-                    found = target_only.find(matched, part.start, part.end)
-                    blocks = target_only.blocks(matched, found, fields, keep_sets=not is_imputed)
-                    stream.writelines(blocks)
-                else:
-                    self._write_window(stream, part, part.span, tuning())
+        numbers = filter(work.takes, range(len(self.parts)))
+        prepared = tiles.ahead(self._prepare, numbers, int(has_spare_thread()), lead=1)
+        with contextlib.closing(prepared):
+            for number, model in prepared:
+                ensure_phased(self.parts[number].matched)
+                with work.part(number) as stream:
+                    self._write_part(stream, self.parts[number], model, tuning)
+                del model  # Its memory is needed for the window after the next.
         passed = (x for x in study.contigs if x.name not in self.imputed_contigs)
         has_phase_sets = any(matched.call_store.has_named_sets for matched in passed)
         text = header.header_text(study, fields, has_phase_sets=has_phase_sets)
         work.finish(len(self.parts), text, max(map(header.last_position, study.contigs)))
 
-    def _write_window(
-        self, stream: IO[bytes], part: OutputPart, span: windows.Span, tuning: Tuning
+    def _write_part(
+        self,
+        stream: PartStream,
+        part: OutputPart,
+        model: windows.WindowModel | None,
+        tuning: Callable[[], Tuning],
     ) -> None:
-        matched, model, (fields, voting, _, seed, _) = (
-            part.matched,
-            self._model(part),
-            self._settings,
-        )
-
-        def by_copying(queries: np.ndarray) -> np.ndarray:
-            return model.window.impute(queries, tuning.rates, tuning.calibration, seed=seed)
-
-        engine = by_copying if voting is None else voting.engine(model.window)
-        style = OutputStyle(fields, unanimous=voting is not None)
+        matched, settings = part.matched, self._settings
+        others = target_only.find(matched, part.start, part.end)
+        if model is None or part.span is None:
+            keep = matched.name not in self.imputed_contigs
+            stream.writelines(target_only.blocks(matched, others, settings.fields, keep_sets=keep))
+            return
+        engine, lane_bytes = self._engine(model.window, tuning())
+        style = OutputStyle(settings.fields, unanimous=settings.voting is not None)
         with contextlib.closing(Probabilities(model.rows.stop - model.rows.start)) as probabilities:
-            impute_window(matched, span, model, engine, probabilities)
-            others = target_only.find(matched, part.start, part.end)
-            WindowRecords(matched, model.sites, span.start, style).write(
-                stream, probabilities, others
-            )
+            impute_window(matched, part.span, model, engine, probabilities, lane_bytes)
+            records = WindowRecords(matched, model.sites, part.span.start, style)
+            records.write(stream, probabilities, others)
+
+    def _engine(self, window: CopyingModel, tuning: Tuning) -> tuple[Engine, int | None]:
+        def by_copying(queries: np.ndarray) -> np.ndarray:
+            return window.impute(queries, tuning.rates, tuning.calibration, seed=seed)
+
+        seed, voting = self._settings.seed, self._settings.voting
+        return (by_copying, window.lane_bytes) if voting is None else (voting.engine(window), None)

@@ -1,10 +1,11 @@
 """Impute every target haplotype in one window, and keep the probabilities on disk."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from hapjax.core import devices, resources
+from hapjax.core import devices, resources, schedules, tiles
 from hapjax.core.alleles import ABSENT, MISSING
 from hapjax.imputation.arrays import keep_observed
 from hapjax.imputation.window import LANES, SCALE, Window
@@ -21,36 +22,76 @@ NO_HAPLOTYPE = SCALE + 1
 Engine = Callable[[np.ndarray], np.ndarray]
 """From (n, typed sites) haplotypes to (n, rows) probabilities."""
 
+_GROUP = LANES // 2
+_ROWS_A_MARK = 64
+_SAMPLES_A_READ = 16 * _GROUP
+
 
 class Probabilities:
-    """A window's (rows, haplotypes) probabilities, stored `LANES` haplotypes at a time."""
+    """A window's (rows, haplotypes) probabilities. Only calls that are not 0 and 0 are stored.
+
+    For each group of samples, the spool has the cell and the two values of such calls, row by row.
+    """
 
     def __init__(self, n_rows: int) -> None:
-        self._spool, self._n_rows, self._n_haplotypes = Spool((LANES,), np.uint16), n_rows, 0
+        self._spool, self._n_haplotypes = Spool((2,), np.uint32), 0
+        self._marked_cells = np.arange(0, n_rows + _ROWS_A_MARK, _ROWS_A_MARK) * _GROUP
+        self._marks: list[np.ndarray] = []
 
     def append(self, values: np.ndarray) -> None:
-        """(haplotypes, rows). Only the last call may have less than whole batches."""
+        """(haplotypes, rows). Only the last call may have other than a multiple of `LANES`."""
         for start in range(0, len(values), LANES):
-            table = np.zeros((self._n_rows, LANES), np.uint16)
-            table[:, : len(values) - start] = values[start : start + LANES].T
-            self._spool.append(table)
+            group = values[start : start + LANES].T
+            group = np.pad(group, [(0, 0), (0, n)]) if (n := LANES - group.shape[1]) else group
+            calls = np.ascontiguousarray(group, np.uint16).view(np.uint32).ravel()
+            cells = np.flatnonzero(calls != 0)
+            self._marks.append(self._spool.n_rows + np.searchsorted(cells, self._marked_cells))
+            self._spool.append(np.stack([cells.astype(np.uint32), calls.take(cells)], axis=1))
         self._n_haplotypes += len(values)
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        firsts = range(0, self._spool.n_rows, self._n_rows)
-        parts = [self._spool.run(first + start, first + stop) for first in firsts]
-        return np.hstack(parts)[:, : self._n_haplotypes]
+        first, last = start // _ROWS_A_MARK, -(-stop // _ROWS_A_MARK)
+        runs = [self._spool.run(marks[first], marks[last]) for marks in self._marks]
+        cells, calls = np.concatenate(runs).T
+        row, column = np.divmod(cells - np.uint32(self._marked_cells[first]), np.uint32(_GROUP))
+        table = np.zeros(((last - first) * _ROWS_A_MARK, len(runs) * _GROUP), np.uint32)
+        firsts = np.repeat(np.arange(len(runs)) * _GROUP, list(map(len, runs)))
+        table.ravel()[row * np.intp(table.shape[1]) + column + firsts] = calls
+        rows = slice(start - first * _ROWS_A_MARK, stop - first * _ROWS_A_MARK)
+        return table.view(np.uint16)[rows, : self._n_haplotypes]
 
     def close(self) -> None:
         self._spool.close()
 
 
-def _batch_size(window: Window) -> int:
-    """Samples to impute at once: enough for every thread, if memory allows."""
-    sample_bytes = 16 * window.n_rows + 32 * len(window.typed)
-    enough = 4 * resources.threads() * devices.count()
-    n_tiles = max(1, min(enough, resources.memory() // (LANES * sample_bytes)))
-    return n_tiles * LANES // 2
+def has_spare_thread() -> bool:
+    """Whether the host may work beside a kernel."""
+    return resources.threads() > 1 or schedules.on_gpu()
+
+
+def _batching(window: Window, lane_bytes: int | None) -> tuple[int, int]:
+    """The samples to impute at once, and the threads that each take such a batch.
+
+    A CPU's thread takes one tile. Anything else takes as many as memory allows, up to a point.
+    """
+    if lane_bytes is not None and not schedules.on_gpu() and devices.count() == 1:
+        n_tiles, workers = 1, min(resources.threads(), resources.memory() // (LANES * lane_bytes))
+    else:
+        sample_bytes = 16 * window.n_rows + 32 * len(window.typed)
+        enough = 64 * devices.count() if schedules.on_gpu() else 4 * resources.threads()
+        n_tiles, workers = min(enough, resources.memory() // (LANES * sample_bytes)), 1
+    return max(n_tiles, 1) * _GROUP, max(workers, 1) * has_spare_thread()
+
+
+def _batches(
+    matched: MatchedContig, span: Span, size: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The (typed sites, samples, 2) calls of `size` samples at a time, and their ploidy."""
+    ploidy, step = matched.call_store.ploidy, size * -(-_SAMPLES_A_READ // size)
+    for first in range(0, len(ploidy), step):
+        calls = matched.calls(span.typed, slice(first, first + step)).alleles
+        for start in range(0, calls.shape[1], size):
+            yield calls[:, start : start + size], ploidy[first + start : first + start + size]
 
 
 def _nearest_typed(window: Window) -> np.ndarray:
@@ -89,17 +130,31 @@ def _excluded_rows(model: WindowModel) -> list[list[int]]:
 
 
 def impute_window(
-    matched: MatchedContig, span: Span, model: WindowModel, engine: Engine, into: Probabilities
+    matched: MatchedContig,
+    span: Span,
+    model: WindowModel,
+    engine: Engine,
+    into: Probabilities,
+    lane_bytes: int | None = None,
 ) -> None:
-    ploidy, size = matched.call_store.ploidy, _batch_size(model.window)
-    excluded = _excluded_rows(model)
+    """Given its `lane_bytes`, an engine is called for a tile at a time, on every thread."""
+    n_samples, excluded = matched.call_store.n_samples, _excluded_rows(model)
+    size, workers = _batching(model.window, lane_bytes)
+
+    def in_whole_tiles(queries: np.ndarray) -> np.ndarray:
+        """A short last tile would need a program of its own."""
+        more = -len(queries) % LANES * (n_samples > _GROUP)
+        return engine(np.pad(queries, [(0, more), (0, 0)], "edge"))[: len(queries)]
+
+    def impute(batch: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        values = _impute_batch(model.window, in_whole_tiles, *batch)
+        for typed, untyped in excluded:
+            values[values[:, typed] == SCALE, untyped] = 0
+        return values[:, model.rows]
+
     label = f"Imputing {matched.name}:{model.sites.positions[0]:,}"
-    with progress(label, "samples", len(ploidy)) as bar:
-        for start in range(0, len(ploidy), size):
-            samples = slice(start, start + size)
-            calls = matched.calls(span.typed, samples).alleles
-            values = _impute_batch(model.window, engine, calls, ploidy[samples])
-            for typed, untyped in excluded:
-                values[values[:, typed] == SCALE, untyped] = 0
-            into.append(values[:, model.rows])
-            bar.update(calls.shape[1])
+    results = tiles.ahead(impute, _batches(matched, span, size), workers, lead=2 * workers - 1)
+    with progress(label, "samples", n_samples) as bar, contextlib.closing(results):
+        for values in results:
+            into.append(values)
+            bar.update(len(values) // 2)

@@ -1,14 +1,15 @@
 """From a window's probabilities to its records, with the target's own sites in their places."""
 
+import contextlib
 from collections.abc import Iterator, Sequence
-from typing import IO, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from hapjax.core import resources, tiles
 from hapjax.core.alleles import ABSENT, MISSING
 from hapjax.imputation.window import SCALE
-from hapjax.io import bgzf, dosages
+from hapjax.io import dosages, tabix
 from hapjax.panel.sites import Sites
 from hapjax.study.contigs import MatchedContig
 from hapjax.workflows.impute import target_only
@@ -16,7 +17,7 @@ from hapjax.workflows.impute.probabilities import NO_HAPLOTYPE, Probabilities
 from hapjax.workflows.impute.target_only import TargetOnly
 
 _CHUNK_CELLS = 1 << 19
-_CHUNKS_A_ROUND = 16
+_BAND_SITES, _BAND_CELLS = 512, 1 << 24
 
 
 class OutputStyle(NamedTuple):
@@ -27,7 +28,7 @@ class OutputStyle(NamedTuple):
 
 
 class _SiteRun(NamedTuple):
-    """What one thread formats: some sites, their (rows, haplotypes) probabilities, and the lines
+    """What is formatted at once: some sites, their (rows, haplotypes) probabilities, and the lines
     of target-only records, each with the site that it follows."""
 
     sites: np.ndarray
@@ -51,6 +52,26 @@ def _calls(values: np.ndarray, unanimous: bool) -> tuple[np.ndarray, np.ndarray]
     return probabilities, alleles
 
 
+def _carriers(values: np.ndarray) -> dosages.Carriers | None:
+    """From biallelic sites' (sites, haplotypes) values; None if any call is haploid."""
+    calls = np.ascontiguousarray(values).view(np.uint32).ravel()
+    cells = np.flatnonzero(calls != 0)
+    pairs = calls.take(cells).view(np.uint16).reshape(-1, 2)
+    if pairs.max(initial=0) == NO_HAPLOTYPE:
+        return None
+    probabilities = pairs.astype(np.float32) * np.float32(1 / SCALE)
+    return dosages.Carriers(cells, probabilities, (probabilities > 0.5).view(np.int8))
+
+
+def _split(text: bytes | bytearray) -> Iterator[memoryview]:
+    """Long lines, which `splitlines` would go through a byte at a time."""
+    view, start = memoryview(text), 0
+    while start < len(text):
+        stop = text.index(b"\n", start) + 1
+        yield view[start:stop]
+        start = stop
+
+
 class WindowRecords:
     """The records of a window, whose `sites` begin at the panel's `first_site`."""
 
@@ -65,50 +86,63 @@ class WindowRecords:
         self._record_of = {site - first_site: record for site, record in typed.items()}
 
     def write(
-        self, stream: IO[bytes], probabilities: Probabilities, others: Sequence[TargetOnly]
+        self, stream: tabix.PartStream, probabilities: Probabilities, others: Sequence[TargetOnly]
     ) -> None:
+        matched, fields, n_sites = self._matched, self._style.fields, len(self._sites)
         follows = np.searchsorted(self._positions, [x.position for x in others], "right") - 1
-        leading = others[: int(np.searchsorted(follows, 0))]
-        stream.writelines(target_only.blocks(self._matched, leading, self._style.fields))
-        n_sites = len(self._sites)
-        step = max(1, _CHUNK_CELLS // (2 * self._matched.call_store.n_samples))
+        stream.writelines(target_only.blocks(matched, others[: (follows < 0).sum()], fields))
+        n_haplotypes = 2 * matched.call_store.n_samples
+        step = max(1, _CHUNK_CELLS // n_haplotypes)
+        band = step * max(1, min(_BAND_SITES, _BAND_CELLS // n_haplotypes) // step)
 
-        def runs(start: int, stop: int) -> Iterator[_SiteRun]:
+        def band_blocks(start: int) -> list[tabix.MarkedBlocks]:
+            """A thread reads a band of sites, since a read visits every group of samples."""
+            stop, blocks = min(start + band, n_sites), []
+            rows = self._first_row[start : stop + 1] - self._first_row[start]
+            values = probabilities.read(self._first_row[start], self._first_row[stop])
             for low in range(start, stop, step):
                 high = min(low + step, stop)
                 lines = [
-                    (
-                        int(follows[i]),
-                        target_only.line(self._matched, others[i], self._style.fields),
-                    )
+                    (int(follows[i]), target_only.line(matched, others[i], fields))
                     for i in range(*np.searchsorted(follows, [low, high]))
                 ]
-                values = probabilities.read(self._first_row[low], self._first_row[high])
-                yield _SiteRun(np.arange(low, high), values, lines)
+                own = values[rows[low - start] : rows[high - start]]
+                blocks.append(
+                    tabix.compress(self._text(_SiteRun(np.arange(low, high), own, lines)))
+                )
+            return blocks
 
-        for start in range(0, n_sites, step * _CHUNKS_A_ROUND):
-            a_round = runs(start, min(start + step * _CHUNKS_A_ROUND, n_sites))
-            stream.writelines(tiles.thread_map(self._blocks, a_round, resources.threads()))
+        workers = resources.threads() * (resources.threads() > 1)
+        bands = tiles.ahead(band_blocks, range(0, n_sites, band), workers, lead=2 * workers)
+        with contextlib.closing(bands):
+            for blocks in bands:
+                stream.writelines(blocks)
 
-    def _blocks(self, run: _SiteRun) -> bytes:
-        """A run as BGZF blocks. Sites with the same number of alleles are formatted together."""
-        lines: list[tuple[int, bytes]] = []
-        for n_alts in np.unique(self._n_alts[run.sites]).tolist():
-            group, values = run.sites[self._n_alts[run.sites] == n_alts], run.values
-            if len(group) < len(run.sites):
-                first_rows = self._first_row[group] - self._first_row[run.sites[0]]
-                values = values[(first_rows[:, None] + np.arange(max(n_alts, 1))).ravel()]
-            lines += zip(group.tolist(), self._lines(group.tolist(), n_alts, values), strict=True)
-        in_order = sorted(lines + run.other_lines, key=lambda pair: pair[0])
-        return bgzf.compress(b"".join(line for _, line in in_order))
+    def _text(self, run: _SiteRun) -> bytes | bytearray:
+        """Sites with the same number of alleles are formatted together."""
+        kinds = np.unique(self._n_alts[run.sites]).tolist()
+        if len(kinds) == 1 and not run.other_lines:
+            return self._lines(run.sites.tolist(), kinds[0], run.values)
+        lines: list[tuple[int, bytes | memoryview]] = []
+        for n_alts in kinds:
+            group = run.sites[self._n_alts[run.sites] == n_alts]
+            first_rows = self._first_row[group] - self._first_row[run.sites[0]]
+            values = run.values[(first_rows[:, None] + np.arange(max(n_alts, 1))).ravel()]
+            text = self._lines(group.tolist(), n_alts, values)
+            lines += zip(group.tolist(), _split(text), strict=True)
+        in_order = sorted([*lines, *run.other_lines], key=lambda pair: pair[0])
+        return b"".join(line for _, line in in_order)
 
-    def _lines(self, sites: list[int], n_alts: int, values: np.ndarray) -> list[bytes]:
-        # A site with no ALT has a row all the same.
-        by_site = values.reshape(len(sites), max(n_alts, 1), -1, 2)
-        probabilities, alleles = _calls(by_site, self._style.unanimous)
-        starts = [self._line_start(site) for site in sites]
+    def _lines(self, sites: list[int], n_alts: int, values: np.ndarray) -> bytes | bytearray:
+        starts, (fields, unanimous) = [self._line_start(site) for site in sites], self._style
         flags = ["TYPED" if site in self._record_of else "IMPUTED" for site in sites]
-        return dosages.lines(starts, flags, self._style.fields, probabilities[:, :n_alts], alleles)
+        if n_alts == 1 and not unanimous and (carriers := _carriers(values)) is not None:
+            return dosages.sparse_lines(starts, flags, fields, carriers, values.shape[1] // 2)
+        # A site with no ALT has a row all the same.
+        probabilities, alleles = _calls(
+            values.reshape(len(sites), max(n_alts, 1), -1, 2), unanimous
+        )
+        return b"".join(dosages.lines(starts, flags, fields, probabilities[:, :n_alts], alleles))
 
     def _line_start(self, site: int) -> str:
         """With the panel's ID, or else the target's."""

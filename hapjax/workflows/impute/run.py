@@ -3,12 +3,10 @@
 import functools
 from collections.abc import Callable, Sequence
 
-import numpy as np
-
 from hapjax.core import checks
 from hapjax.core.errors import InputError
 from hapjax.core.limits import limits
-from hapjax.imputation.calibration import IDENTITY, Calibration
+from hapjax.imputation.calibration import IDENTITY
 from hapjax.imputation.tuning import Tuning
 from hapjax.imputation.voting import SOLUTIONS, Voting
 from hapjax.io import dosages
@@ -19,6 +17,7 @@ from hapjax.study import evidence, matching, parameters, resuming, sharing, wind
 from hapjax.study.inputs import Inputs
 from hapjax.study.opening import open_study
 from hapjax.study.panel_files import PanelPaths
+from hapjax.workflows.impute import kept
 from hapjax.workflows.impute.imputer import Imputer, ImputeSettings
 
 _REGION_FLANK = 1_000_000
@@ -39,6 +38,7 @@ def impute_files(
     fields: str | Sequence[str] = "GT,DS",
     params: PathLike | None = None,
     save_params: PathLike | None = None,
+    keep: PathLike | None = None,
     exact: bool = False,
     method: str = "ls",
     solutions: str = "length_maximal",
@@ -54,10 +54,13 @@ def impute_files(
     voting = _voting(method, solutions, min_support, smooth)
     if voting is not None and (params or save_params):
         raise InputError("--params and --save-params need --method ls")
+    if voting is not None and keep is not None:
+        raise InputError("--keep needs --method ls")
     choices = region, samples, ref_samples, drop_incomplete, fix_strand
     inputs = Inputs(ref, target, map, *choices, report, allow_few_matches)
     inputs.check_outputs(out, save_params, also=[params])
-    settings = ImputeSettings(dosages.parse_fields(fields), voting, exact, seed, windows.budget())
+    fields = dosages.parse_fields(fields)
+    settings = ImputeSettings(fields, voting, exact, seed, windows.budget(), keep)
     _impute(inputs, out, settings, params, save_params)
 
 
@@ -103,13 +106,5 @@ def _shared_tuning(
     if settings.voting is not None or fixed.calibration is not IDENTITY:
         return lambda: fixed
     if work.is_leader and work.takes("tuning"):
-        tuned = imputer.tune(given)
-        tables = {} if tuned.calibration is IDENTITY else tuned.calibration._asdict()
-        work.keep("tuning", {"rates": np.array([tuned.ne, tuned.mismatch]), **tables})
-
-    def kept() -> Tuning:
-        tables = work.kept("tuning")
-        ne, mismatch = tables.pop("rates").tolist()
-        return Tuning(ne, mismatch, Calibration(**tables) if tables else IDENTITY)
-
-    return functools.cache(kept)
+        work.keep("tuning", kept.as_arrays(imputer.tune(given)))
+    return functools.cache(lambda: kept.as_tuning(work.kept("tuning")))

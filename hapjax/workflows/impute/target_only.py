@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hapjax.core.alleles import ABSENT, MISSING
-from hapjax.io import bgzf, dosages
+from hapjax.io import dosages, tabix
 from hapjax.io.genotypes import FIRST_NAMED_SET
 from hapjax.study import matching
 from hapjax.study.contigs import MatchedContig
@@ -78,9 +78,9 @@ def blocks(
     fields: Sequence[str],
     *,
     keep_sets: bool = False,
-) -> Iterator[bytes]:
+) -> Iterator[tabix.MarkedBlocks]:
     """Their lines, as BGZF blocks."""
     step = 1 + _CHUNK_CALLS // matched.call_store.n_samples
     for start in range(0, len(found), step):
         lines = (line(matched, x, fields, keep_sets=keep_sets) for x in found[start : start + step])
-        yield bgzf.compress(b"".join(lines))
+        yield tabix.compress(b"".join(lines))
