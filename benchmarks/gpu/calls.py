@@ -14,7 +14,11 @@ from jaxtyping import Float, Int8, PyTree
 import hapjax as hj
 from benchmarks.gpu.workloads import Workload
 from hapjax.core import schedules
+from hapjax.core.semirings import LATTICE, MAX, SUM
 from hapjax.imputation.window import SCALE, CopyingModel
+from hapjax.ls import streaming
+from hapjax.ls.factors import Reference
+from hapjax.panel.core import layout
 from hapjax.phasing import sweeps
 from hapjax.phasing.cohort import Cohort
 from hapjax.phasing.passes import Sweep
@@ -111,6 +115,23 @@ def sample(work: Workload, ploidy: int = 1) -> Call:
 
     arguments = jax.random.key(0), work.panel, observed, PARAMS
     return Call(_model(ploidy).sample, arguments, share_copied)
+
+
+def window(work: Workload, name: str) -> Call:
+    """A kernel of `ls.streaming`, on one window of a long contig."""
+    (n_queries, n_sites), blocks = work.queries.shape, layout(work.panel)
+    ring = {"summed": SUM, "searched": MAX, "cheapest": LATTICE}[name]
+    exclude = np.zeros((n_queries, 0), np.int32)
+    carried = streaming.start(ring, work.panel.n_haplotypes, exclude)
+    tile = streaming.Crossing(work.queries, exclude, carried)
+    reference = Reference(blocks, work.panel.n_alleles, PARAMS)
+    ones = np.ones(n_queries, np.int32)
+    if ring is SUM:
+        return Call(functools.partial(streaming.summed, SUM), (reference, tile), lambda x: x[1])
+    if ring is MAX:
+        arguments = (reference, np.array(n_sites, np.int32)), tile
+        return Call(streaming.searched, arguments, lambda x: x[0].values.max(1) + x[0].shift)
+    return Call(streaming.cheapest, (blocks, (tile, 3 * ones, ones)), lambda x: x[1])
 
 
 def matching(work: Workload, name: str, **options: object) -> Call:

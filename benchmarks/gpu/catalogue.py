@@ -91,6 +91,9 @@ _LI_STEPHENS = [
     Entry("ls.allele_posterior", _known(_copying("allele_posterior")), Budget(9.5)),
     Entry("ls.group_posterior", _known(calls.group_posterior), Budget(13)),
     Entry("ls.sample", _known(calls.sample), Budget(34), tolerance=0.02),
+    Entry("score, one window", partial(calls.window, name="summed"), Budget(2.5)),
+    Entry("paint, one window", partial(calls.window, name="searched"), Budget(5)),
+    Entry("surface, one window", partial(calls.window, name="cheapest"), Budget(3)),
 ]
 _DIPLOID = [
     Entry(

@@ -238,7 +238,9 @@ def _batches(records: Iterable[Record], size: int) -> Iterator[list[Record]]:
 def _sites(records: Sequence[Record]) -> Sites:
     contigs, positions, ids, alleles, _ = zip(*records, strict=True)
     extents = {i: extent for i, record in enumerate(records) if (extent := record.extent)}
-    return Sites(contigs[0], np.array(positions), ids, alleles, extents)
+    distinct: dict[tuple[str, ...], tuple[str, ...]] = {}
+    shared = [distinct.setdefault(x, x) for x in alleles]
+    return Sites(contigs[0], np.array(positions), ids, shared, extents)
 
 
 def as_typed(regions: Regions) -> str:

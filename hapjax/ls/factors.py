@@ -108,20 +108,25 @@ def _larger_out(
 
 
 def _transitions(
-    switch: Float[Array, " sites"], n_templates: int, best_path: bool, dwells: bool
+    switch: Float[Array, " sites"],
+    n_templates: int,
+    best_path: bool,
+    dwells: bool,
+    from_prior: bool,
 ) -> tuple[Float[Array, " sites"], Float[Array, " sites"], Float[Array, ""]]:
     """Stay, jump, and the log of what was divided out of one path, with its prior.
 
     If a best path `dwells`, staying includes a switch that lands on the same template.
     """
     # From the prior, a switch changes no sum; and a best path would take it for a second prior.
-    switch = jnp.where(jnp.arange(len(switch)) == 0, 0 if best_path else 0.5, switch)
+    if from_prior:
+        switch = jnp.where(jnp.arange(len(switch)) == 0, 0 if best_path else 0.5, switch)
     if dwells:
         stay, jump, logs = _larger_out(switch * (1 - 1 / n_templates), switch / n_templates)
     else:
         stay, switch, logs = _larger_out(switch, switch)
         jump = switch / n_templates
-    return stay, jump, logs.sum() - math.log(n_templates)
+    return stay, jump, logs.sum() - from_prior * math.log(n_templates)
 
 
 def _rates(
@@ -209,13 +214,23 @@ def unless_uniform(size: Array, reference: Reference, queries: Queries) -> Array
     return size if has_weights(reference, queries) or queries.exclude.shape[1] else None
 
 
-def terms(reference: Reference, queries: Queries, ploidy: int, *, best_path: bool = False) -> Terms:
-    """The terms of a tile of queries, whose arrays have one leading axis."""
+def terms(
+    reference: Reference,
+    queries: Queries,
+    ploidy: int,
+    *,
+    best_path: bool = False,
+    from_prior: bool = True,
+) -> Terms:
+    """The terms of a tile of queries, whose arrays have one leading axis.
+
+    Unless they start `from_prior`, the first site follows another, as all the rest do.
+    """
     n = reference.blocks.n_haplotypes
     n_templates, mask = n - queries.exclude.shape[1], allowed(queries.exclude, n)
     switch = jnp.broadcast_to(reference.params.switch, reference.n_alleles.shape)
     dwells = best_path and not has_weights(reference, queries)
-    stay, jump, moved = _transitions(switch, n_templates, best_path, dwells)
+    stay, jump, moved = _transitions(switch, n_templates, best_path, dwells, from_prior)
 
     rates, logs = _rates(reference, ploidy)
     observed = None if queries.calls is None else jnp.moveaxis(queries.calls, 0, -1)

@@ -19,13 +19,13 @@ Excluded = Int32[Array, "lanes excluded"]
 Costs = Int32[Array, " lanes"]
 
 
-def _steps(queries: Calls, switch: Costs, mismatch: Costs) -> Steps:
+def steps_of(queries: Calls, switch: Costs, mismatch: Costs) -> Steps:
     observed = jnp.moveaxis(queries.reshape(*queries.shape[:2], -1), 0, -1)
     emission = jnp.stack([jnp.zeros_like(mismatch), -mismatch])[None]
     return Steps(jnp.zeros((1, 1), jnp.int32), -switch[None], emission, observed)
 
 
-def _sizes(blocks: Layout, exclude: Excluded) -> Int32[Array, " haplotypes #lanes"]:
+def sizes_of(blocks: Layout, exclude: Excluded) -> Int32[Array, " haplotypes #lanes"]:
     mask = factors.allowed(exclude, blocks.n_haplotypes)
     return LATTICE.indicator(jnp.ones((blocks.n_haplotypes, 1), bool) if mask is None else mask)
 
@@ -47,16 +47,16 @@ def least_cost(
 ) -> Costs:
     """The least total cost of a path, or of a pair of paths. It saturates at 2³⁰."""
     forward = sparse.forward if queries.ndim == 2 else pairs.forward
-    steps, shape = _steps(queries, switch, mismatch), (queries.shape[1], len(queries))
-    return -forward(LATTICE, blocks, steps, _sizes(blocks, exclude), shape)
+    steps, shape = steps_of(queries, switch, mismatch), (queries.shape[1], len(queries))
+    return -forward(LATTICE, blocks, steps, sizes_of(blocks, exclude), shape)
 
 
 def best_paths(
     blocks: Layout, queries: Calls, exclude: Excluded, switch: Costs, mismatch: Costs
 ) -> Int32[Array, "lanes sites ..."]:
     """A path, or a pair of paths, of the least total cost."""
-    steps, shape = _steps(queries, switch, mismatch), (queries.shape[1], len(queries))
-    size = _sizes(blocks, exclude)
+    steps, shape = steps_of(queries, switch, mismatch), (queries.shape[1], len(queries))
+    size = sizes_of(blocks, exclude)
     if queries.ndim == 2:
         return sparse.best_paths(LATTICE, blocks, steps, size, shape)[0].T
     sizes = size if exclude.shape[1] else None

@@ -15,6 +15,7 @@ from hapjax.core.errors import InputError
 from hapjax.panel.core import Panel
 from hapjax.panel.nesting import nest
 
+FLANK = 20
 _BASE = 0x9E3779B97F4A7C15
 
 
@@ -74,7 +75,7 @@ def _smoothed(
 
 
 def smooth(
-    panel: Panel, *, flank: int = 20, min_block: int = 20, max_fraction: float = 0.05
+    panel: Panel, *, flank: int = FLANK, min_block: int = 20, max_fraction: float = 0.05
 ) -> Panel:
     """A panel in which sporadic alleles no longer break long matches.
 
@@ -92,7 +93,7 @@ def smooth_queries(
     panel: Panel,
     queries: Int[ArrayLike, "*batch sites"],
     *,
-    flank: int = 20,
+    flank: int = FLANK,
     min_block: int = 20,
     max_fraction: float = 0.05,
 ) -> Int8[np.ndarray, "... sites"]:

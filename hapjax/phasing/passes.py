@@ -65,12 +65,16 @@ class Sweep:
         self, haplotypes: Int8[np.ndarray, "samples sites 2"] | None
     ) -> tuple[beam.CopiedHaplotypes, beam.SampleCalls]:
         """For samples that copy the reference and, if they are given, each other's haplotypes."""
-        columns, n_samples = self.reference[self.sites], len(self.alleles)
+        n_known, n_samples = self.reference.shape[1], len(self.alleles)
         own = np.full((n_samples, 2), -1, np.int32)
+        columns = np.empty(
+            (len(self.sites), n_known + own.size * (haplotypes is not None)), np.int8
+        )
+        for row, site in zip(columns, self.sites, strict=True):
+            row[:n_known] = self.reference[site]  # A large panel has no room for a third copy.
         if haplotypes is not None:
-            own = columns.shape[1] + np.arange(2 * n_samples, dtype=np.int32).reshape(-1, 2)
-            cohort = haplotypes.swapaxes(0, 1)[self.sites].reshape(len(self.sites), -1)
-            columns = np.hstack([columns, cohort])
+            own = n_known + np.arange(2 * n_samples, dtype=np.int32).reshape(-1, 2)
+            columns[:, n_known:] = haplotypes.swapaxes(0, 1)[self.sites].reshape(len(columns), -1)
         n_sites = np.array(len(self.sites), np.int32)
         copied = self._ranks(columns), self.switch, self.mismatch, n_sites
         calls = own, self.alleles, self.kinds

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -9,9 +10,9 @@ import numpy as np
 from hapjax.core.alleles import ABSENT, MISSING
 from hapjax.io.index import Contig, Index
 from hapjax.panel import blocks, nesting
-from hapjax.panel.sites import Region, Sites
+from hapjax.panel.sites import Region, Sites, haplotype_names
 from hapjax.study import matching, panels
-from hapjax.study.matching import Verdict
+from hapjax.study.matching import Verdicts
 from hapjax.study.targets import Calls, CallStore
 
 if TYPE_CHECKING:
@@ -52,7 +53,7 @@ class MatchedContig:
     span: tuple[int, int]
     records: Sites
     call_store: CallStore
-    verdicts: list[Verdict]
+    verdicts: Verdicts
 
     @property
     def name(self) -> str:
@@ -65,22 +66,26 @@ class MatchedContig:
         assert self.contig is not None
         return self.contig
 
+    @property
+    def template_names(self) -> tuple[str, ...]:
+        return haplotype_names(self.panel_contig.samples, self.panel_contig.ploidy.tolist())
+
     @functools.cached_property
     def _links(self) -> _LinkTable:
-        links = sorted(link for verdict in self.verdicts for link in verdict.links)
+        plain, plain_sites = self.verdicts.plain()
+        links = [link for verdict in self.verdicts.others() for link in verdict.links]
         most_alleles = max((len(link.recode) for link in links), default=0)
-        recodes = np.full((len(links), most_alleles + 2), MISSING, np.int8)
-        recodes[:, ABSENT] = ABSENT
-        for row, link in zip(recodes, links, strict=True):
+        recodes = np.full((len(links) + len(plain), max(most_alleles, 2) + 2), MISSING, np.int8)
+        recodes[:, ABSENT], recodes[len(links) :, :2] = ABSENT, (0, 1)
+        for row, link in zip(recodes, links, strict=False):
             row[: len(link.recode)] = link.recode
             # As in a split record, an allele that the panel lacks is none of the site's ALTs.
             row[list(self.verdicts[link.record].leftover)] = 0
-        return _LinkTable(
-            np.array([link.site for link in links], int),
-            np.array([link.record for link in links], int),
-            recodes,
-            np.array([link.recode != (0, 1) for link in links], bool),
-        )
+        sites = np.append(np.array([link.site for link in links], int), plain_sites)
+        records = np.append(np.array([link.record for link in links], int), plain)
+        changes = np.array([link.recode != (0, 1) for link in links] + [False] * len(plain), bool)
+        order = np.lexsort((records, sites))
+        return _LinkTable(sites[order], records[order], recodes[order], changes[order])
 
     @functools.cached_property
     def typed(self) -> np.ndarray:
@@ -126,19 +131,20 @@ class MatchedContig:
         contig = self.panel_contig
         return panels.as_panel(self.index, contig, *self.index.read(contig, start, stop))
 
-    def typed_panel(self, typed: slice = slice(None)) -> "Panel":
-        """The panel at a run of the typed sites. It is read a piece at a time."""
+    def typed_pieces(self, typed: slice = slice(None)) -> Iterator[tuple[Sites, blocks.Blocks]]:
+        """The panel at a run of the typed sites, from one piece of the index at a time."""
         contig, wanted = self.panel_contig, self.typed[typed]
         offsets = contig.offsets
-        pieces = np.searchsorted(offsets, wanted, side="right") - 1
-        labels, trees = [], []
-        for piece in np.unique(pieces):
-            sites, tree = self.index.piece(contig, piece)
-            kept = wanted[pieces == piece] - offsets[piece]
-            labels.append(sites.take(kept))
-            trees.append(nesting.subset(tree, kept))
-        tree = blocks.concatenate(trees)
-        return panels.as_panel(self.index, contig, Sites.concatenate(labels), tree)
+        for piece, run in enumerate(np.split(wanted, np.searchsorted(wanted, offsets[1:-1]))):
+            if len(kept := run - offsets[piece]):
+                sites, tree = self.index.piece(contig, piece)
+                yield sites.take(kept), nesting.subset(tree, kept)
+
+    def typed_panel(self, typed: slice = slice(None)) -> "Panel":
+        """The panel at a run of the typed sites."""
+        labels, trees = zip(*self.typed_pieces(typed), strict=True)
+        sites, tree = Sites.concatenate(labels), blocks.concatenate(trees)
+        return panels.as_panel(self.index, self.panel_contig, sites, tree)
 
 
 def _one_row_a_site(calls: Calls, first_rows: np.ndarray) -> Calls:

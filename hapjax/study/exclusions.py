@@ -5,13 +5,13 @@ haplotype.
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from hapjax.panel.sites import Sites
-from hapjax.study.matching import NOT_VARIANTS, Verdict, allele_extent, trimmed
+from hapjax.study.matching import NOT_VARIANTS, Verdicts, allele_extent, trimmed
 
 _BASES = frozenset("ACGTN")
 
@@ -41,7 +41,7 @@ def _exclude(one: tuple[str, str], other: tuple[str, str]) -> bool:
     return change_the_base or change_the_rest
 
 
-def _clashes(records: Sites, first: int, second: int, verdicts: Sequence[Verdict]) -> np.ndarray:
+def _clashes(records: Sites, first: int, second: int, verdicts: Verdicts | None) -> np.ndarray:
     """With a spare row and column, since a record with no ALT is phased as one with two alleles."""
     (ref, *alts), (other_ref, *other_alts) = (
         [allele.upper() for allele in records.alleles[record]] for record in (first, second)
@@ -61,7 +61,7 @@ def _clashes(records: Sites, first: int, second: int, verdicts: Sequence[Verdict
 
 
 def find_exclusions(
-    records: Sites, run: slice, verdicts: Sequence[Verdict] = ()
+    records: Sites, run: slice, verdicts: Verdicts | None = None
 ) -> Iterator[Exclusion]:
     """Those within a run of records, numbered from its start. `verdicts` link them to a panel."""
     positions = records.positions[run]

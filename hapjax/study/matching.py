@@ -5,6 +5,7 @@ multi-allelic records.
 """
 
 import collections
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +45,47 @@ class Verdict(NamedTuple):
     links: tuple[Link, ...] = ()
     leftover: tuple[int, ...] = ()
     ambiguous: bool = False
+
+
+UNSEEN = Verdict(DROPPED, "not in the panel")
+
+
+def _plain(site: int, record: int) -> Verdict:
+    return Verdict(MATCHED, "", (Link(site, record, (0, 1)),))
+
+
+class Verdicts:
+    """The verdict of each record, at first `UNSEEN`. Nearly all take only a few bytes: a record
+    that is the same as a biallelic site keeps that site's number, and the unlinked share theirs."""
+
+    def __init__(self, n_records: int) -> None:
+        self._entries: list[Verdict | None] = [UNSEEN] * n_records
+        self._sites = np.full(n_records, -1, np.int32)
+        self._unlinked: dict[Verdict, Verdict] = {}
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __getitem__(self, record: int) -> Verdict:
+        return self._entries[record] or _plain(int(self._sites[record]), record)
+
+    def __iter__(self) -> Iterator[Verdict]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __setitem__(self, record: int, verdict: Verdict) -> None:
+        shared = verdict if verdict.links else self._unlinked.setdefault(verdict, verdict)
+        self._entries[record], self._sites[record] = shared, -1
+
+    def match_plainly(self, record: int, site: int) -> None:
+        self._entries[record], self._sites[record] = None, site
+
+    def plain(self) -> tuple[np.ndarray, np.ndarray]:
+        """The records that were matched plainly, and their sites."""
+        records = np.flatnonzero(self._sites >= 0)
+        return records, self._sites[records]
+
+    def others(self) -> Iterator[Verdict]:
+        return filter(None, self._entries)
 
 
 def is_no_duplicate(verdict: Verdict) -> bool:
@@ -201,8 +243,8 @@ def unusable(alleles: tuple[str, ...]) -> str | None:
     return None
 
 
-def match_piece(panel: Sites, offset: int, target: Sites, verdicts: dict[int, Verdict]) -> None:
-    """Add a verdict for each target record at a position of these panel sites."""
+def match_piece(panel: Sites, offset: int, target: Sites, verdicts: Verdicts) -> None:
+    """Set a verdict for each target record at a position of these panel sites."""
     first, stop = target.span(panel.positions[0], panel.positions[-1])
     where = target.positions[first:stop]
     lows = np.searchsorted(panel.positions, where, side="left").tolist()
@@ -211,15 +253,15 @@ def match_piece(panel: Sites, offset: int, target: Sites, verdicts: dict[int, Ve
         alleles = target.alleles[record]
         is_plain = high == low + 1 and len(alleles) == 2 and record not in target.extents
         if is_plain and alleles == panel.alleles[low]:
-            verdicts[record] = Verdict(MATCHED, "", (Link(offset + low, record, (0, 1)),))
+            verdicts.match_plainly(record, offset + low)
         elif low < high:
             locus = _Locus(panel, offset, range(low, high), target)
             verdicts[record] = locus.verdict(record, alleles)
 
 
-def match_index(index: Index, contig: Contig, target: Sites) -> dict[int, Verdict]:
+def match_index(index: Index, contig: Contig, target: Sites) -> Verdicts:
     """A first verdict for each target record at a position of a panel's contig."""
-    verdicts: dict[int, Verdict] = {}
+    verdicts = Verdicts(len(target))
     for number, (piece, offset) in enumerate(zip(contig.pieces, contig.offsets, strict=False)):
         first, stop = target.span(piece.start, piece.end)
         if first < stop:
@@ -228,31 +270,29 @@ def match_index(index: Index, contig: Contig, target: Sites) -> dict[int, Verdic
 
 
 def settle(
-    target: Sites, found: dict[int, Verdict], *, fix_strand: bool, flips: bool, swaps: bool
-) -> list[Verdict]:
-    """Final verdicts, given whether the whole file shows strand flips, and swaps.
+    target: Sites, verdicts: Verdicts, *, fix_strand: bool, flips: bool, swaps: bool
+) -> None:
+    """Make first verdicts final, given whether the whole file shows strand flips, and swaps.
 
     At an A/T or C/G site a flip looks like a swap. So a swap there is believed only if nothing
     else is flipped, and a plain match only if the file does not have both flips and swaps.
     """
-    verdicts = []
-    for record, alleles in enumerate(target.alleles):
-        verdict = found.get(record) or Verdict(DROPPED, unusable(alleles) or "not in the panel")
-        if verdict.reason == FLIPPED and not fix_strand:
-            verdict = Verdict(DROPPED, f"{FLIPPED} (--fix-strand recodes these)")
+    for record, (alleles, verdict) in enumerate(zip(target.alleles, verdicts, strict=True)):
+        if verdict == UNSEEN:
+            verdicts[record] = Verdict(DROPPED, unusable(alleles) or UNSEEN.reason)
+        elif verdict.reason == FLIPPED and not fix_strand:
+            verdicts[record] = Verdict(DROPPED, f"{FLIPPED} (--fix-strand recodes these)")
         elif (
             flips
             and verdict.links
             and (swaps or verdict.links[0].recode[0] != 0)
             and (verdict.ambiguous or is_palindromic(alleles))
         ):
-            verdict = Verdict(DROPPED, "A/T or C/G site in a file with strand flips")
-        verdicts.append(verdict)
+            verdicts[record] = Verdict(DROPPED, "A/T or C/G site in a file with strand flips")
     _drop_duplicates(target, verdicts)
-    return verdicts
 
 
-def _drop_duplicates(target: Sites, verdicts: list[Verdict]) -> None:
+def _drop_duplicates(target: Sites, verdicts: Verdicts) -> None:
     """Change the verdict of each record that tells nothing new."""
     told: set[tuple[object, ...]] = set()
     # Records that match as written go first, so that a recoded one never displaces them.

@@ -14,7 +14,7 @@ from hapjax.study import evidence, matching, panel_files
 from hapjax.study.contigs import MatchedContig
 from hapjax.study.genetic_maps import Maps
 from hapjax.study.inputs import Inputs
-from hapjax.study.matching import Verdict, match_index
+from hapjax.study.matching import Verdict, Verdicts, match_index
 from hapjax.study.panel_rows import Selection
 from hapjax.study.report import Account, log
 from hapjax.study.targets import CallStore, read_targets
@@ -115,28 +115,30 @@ def _match(targets: _Targets, index: Index, fix_strand: bool) -> list[MatchedCon
     by_name = dict(zip(index.names, index.contigs, strict=True))
     partners = {name: by_name[x] for name, x in pair_contigs(targets.names, index.names).items()}
     first_verdicts = [
-        match_index(index, partners[sites.contig], sites) if sites.contig in partners else {}
+        match_index(index, partners[sites.contig], sites)
+        if sites.contig in partners
+        else Verdicts(len(sites))
         for sites, _ in targets.contigs
     ]
     reasons = _telling_reasons([sites for sites, _ in targets.contigs], first_verdicts)
     flips, swaps = matching.FLIPPED in reasons, matching.SWAPPED in reasons
     contigs = []
-    for (sites, store), found in zip(targets.contigs, first_verdicts, strict=True):
+    for (sites, store), verdicts in zip(targets.contigs, first_verdicts, strict=True):
         contig, parts = partners.get(sites.contig), targets.with_flanks(sites.contig)
         span = (0, 0) if contig is None else index.span(contig, parts[0].start, parts[-1].end)
-        verdicts = matching.settle(sites, found, fix_strand=fix_strand, flips=flips, swaps=swaps)
+        matching.settle(sites, verdicts, fix_strand=fix_strand, flips=flips, swaps=swaps)
         regions = targets.file.parts(sites.contig, targets.regions)
         contigs.append(MatchedContig(index, contig, regions, span, sites, store, verdicts))
     return contigs
 
 
-def _telling_reasons(contigs: Sequence[Sites], verdicts: Sequence[dict[int, Verdict]]) -> set[str]:
+def _telling_reasons(contigs: Sequence[Sites], verdicts: Sequence[Verdicts]) -> set[str]:
     """The reasons that were given at sites where a flip cannot be taken for a swap."""
     return {
         verdict.reason
         for sites, found in zip(contigs, verdicts, strict=True)
-        for record, verdict in found.items()
-        if not matching.is_palindromic(sites.alleles[record])
+        for record, verdict in enumerate(found)
+        if verdict.links and verdict.reason and not matching.is_palindromic(sites.alleles[record])
     }
 
 

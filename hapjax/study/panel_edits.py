@@ -74,7 +74,7 @@ class _Newcomers:
         row_of = {variant: row for row, variant in enumerate(_variants(sites))}
         rows = np.array([row_of.get(variant, -1) for variant in _variants(wanted)])
         if rows.min() < 0:
-            site = rows.argmin()
+            site = int(rows.argmin())
             raise InputError(
                 f"{self._name} lacks the panel's site {wanted.contig}:{wanted.positions[site]} "
                 f"({','.join(wanted.alleles[site])}). New samples need a phased call at every "

@@ -4,6 +4,8 @@ import contextlib
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from hapjax.core.errors import InputError
 from hapjax.io.index import Contig, Index
 from hapjax.io.selection import Regions, Samples, listed
@@ -50,20 +52,21 @@ def read_panel(
 
 def read_pbwt(path: PanelPaths, *, region: Regions = None) -> "PBWT":
     """The PBWT of `read_panel`'s panel. For a whole contig, an index may already hold it."""
-    with _one_contig(path, Selection(region)) as (index, contig, span):
-        panel = as_panel(index, contig, *index.read(contig, *span))
-        return pbwt_of(index, contig, panel)
-
-
-def pbwt_of(index: Index, contig: Contig, panel: "Panel") -> "PBWT":
-    """For a panel of some of a contig's sites."""
     from hapjax.panel.pbwt import PBWT
 
-    is_whole = panel.n_sites == contig.offsets[-1]
-    if not is_whole or (indexed := index.orders(contig, panel.n_alleles)) is None:
-        return PBWT.from_panel(panel)
+    with _one_contig(path, Selection(region)) as (index, contig, span):
+        panel = as_panel(index, contig, *index.read(contig, *span))
+        return stored_pbwt(index, contig, panel.n_alleles) or PBWT.from_panel(panel)
+
+
+def stored_pbwt(index: Index, contig: Contig, n_alleles: np.ndarray) -> "PBWT | None":
+    """The index's own, if it has one and `n_alleles` is for every site of the contig."""
+    from hapjax.panel.pbwt import PBWT
+
+    if len(n_alleles) < contig.offsets[-1] or (indexed := index.orders(contig, n_alleles)) is None:
+        return None
     orders, spacing = indexed
-    return PBWT.from_orders(orders, panel.n_alleles, spacing)
+    return PBWT.from_orders(orders, n_alleles, spacing)
 
 
 @contextlib.contextmanager

@@ -1,7 +1,9 @@
 """Statistical phasing of a contig of the targets."""
 
+import collections
 import contextlib
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
@@ -33,6 +35,8 @@ def _in_record_alleles(link: Link, panel_alleles: np.ndarray) -> np.ndarray:
     To a record with an ALT, the panel's other alleles are "not this ALT". To one with none, they
     are all the ALT that it does not name.
     """
+    if link.recode == (0, 1) and panel_alleles.max() <= 1:
+        return panel_alleles
     names_one_allele = sum(code >= 0 for code in link.recode) == 1
     codes = range(panel_alleles.max() + 1)
     inverse = [link.recode.index(x) if x in link.recode else names_one_allele for x in codes]
@@ -41,16 +45,21 @@ def _in_record_alleles(link: Link, panel_alleles: np.ndarray) -> np.ndarray:
 
 def _panel_at_records(matched: MatchedContig, records: slice) -> tuple[np.ndarray, np.ndarray]:
     """The panel at a run of target records, in their allele numbers, and which of them it has."""
-    links = [link for verdict in matched.verdicts[records] for link in verdict.links]
+    links = [x for i in range(records.start, records.stop) for x in matched.verdicts[i].links]
     table = np.zeros((records.stop - records.start, matched.panel_contig.ploidy.sum()), np.int8)
     known = np.zeros(len(table), bool)
     if links:
         places = np.searchsorted(matched.typed, [link.site for link in links])
-        rows = matched.typed_panel(slice(places.min(), places.max() + 1)).to_array()
-        for link, row in zip(links, places - places.min(), strict=True):
-            record = link.record - records.start
-            table[record] = np.maximum(table[record], _in_record_alleles(link, rows[row]))
-            known[record] = True
+        pieces = matched.typed_pieces(slice(places.min(), places.max() + 1))
+        chunks = (x for _, blocks in pieces for x in blocks.rows(np.arange(blocks.n_sites)))
+        links_at = collections.defaultdict(list)
+        for place, link in zip(places.tolist(), links, strict=True):
+            links_at[place].append(link)
+        for place, row in enumerate(itertools.chain.from_iterable(chunks), places.min()):
+            for link in links_at[place]:
+                record = link.record - records.start
+                table[record] = np.maximum(table[record], _in_record_alleles(link, row))
+                known[record] = True
     return table, known
 
 
@@ -87,8 +96,8 @@ class ContigPhaser:
             )
         n_samples = self.call_store.n_samples
         others = np.setdiff1d(np.arange(n_samples), samples)
-        site_bytes = 8 * self.n_panel_haplotypes + 160 * n_samples
-        resources.require(2 * _LEAST_SITES * site_bytes, "phasing")
+        site_bytes = 4 * self.n_panel_haplotypes + 320 * n_samples
+        resources.require(_LEAST_SITES * site_bytes, "phasing")
 
         def phaser(window: WindowCalls) -> PhasedCalls:
             centimorgans = self.genetic_map.at(self.records.positions[window.records])
@@ -103,7 +112,7 @@ class ContigPhaser:
             found = sweeps.phase_cohort(templates, window.calls, window.sets, params, seed)
             return PhasedCalls(*found)
 
-        size = min(MAX_SITES, resources.memory() // (2 * site_bytes))
+        size = min(MAX_SITES, resources.memory() // site_bytes)
         return self._in_windows(size, phaser, samples, rephase)
 
     def by_fragments(self, min_frequency: float) -> WindowedPhasing:
@@ -126,7 +135,7 @@ class ContigPhaser:
     def _in_windows(
         self, size: int, phaser: Phaser, samples: np.ndarray, rephase: bool
     ) -> WindowedPhasing:
-        verdicts = [] if self.matched is None else self.matched.verdicts
+        verdicts = None if self.matched is None else self.matched.verdicts
 
         def with_exclusions(window: WindowCalls) -> PhasedCalls:
             phased = phaser(window)

@@ -1,8 +1,10 @@
 """A contig's targets as batches of model queries."""
 
+import contextlib
 import dataclasses
+import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +12,17 @@ import numpy as np
 from hapjax.core import devices, resources
 from hapjax.core.alleles import ABSENT, MISSING
 from hapjax.io.maps import GeneticMap
+from hapjax.ls import streaming
 from hapjax.ls.params import Params
 from hapjax.panel.core import Panel
+from hapjax.panel.shelved import LongQueries, ShelvedPanel
 from hapjax.study import parameters
 from hapjax.study.opening import MatchedContig, Study
 from hapjax.study.phasing import ensure_phased
 from hapjax.study.report import log, progress
 
-_SAMPLES_A_THREAD = 128
+_SAMPLES_A_THREAD, _BYTES_A_CALL = 128, 64
+_RESERVED_BYTES, _BYTES_A_NAME = 400 << 20, 200
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,9 +46,9 @@ class Rates:
         mismatch = tuning.mismatch if mismatch is None else mismatch
         return cls(ne or tuning.ne, switch, mismatch, maps, params)
 
-    def params(self, study: Study, matched: MatchedContig, panel: Panel) -> Params:
+    def params(self, study: Study, matched: MatchedContig, panel: Panel | ShelvedPanel) -> Params:
         """The parameters at the typed sites."""
-        centimorgans = study.maps[matched.name].at(panel.positions)
+        centimorgans = study.maps[matched.name].at(matched.typed_positions)
         params = Params.from_map(
             centimorgans, panel.n_haplotypes, ne=self.ne, mismatch=self.mismatch
         )
@@ -64,43 +69,68 @@ class Batch(NamedTuple):
     exclude: np.ndarray | None
 
 
+class LongBatch(NamedTuple):
+    """A `Batch` whose queries are read a window at a time."""
+
+    labels: list[tuple[str, int]]
+    queries: LongQueries
+
+
 def own_templates(study: Study, matched: MatchedContig) -> list[range]:
     """For each target sample, the panel's haplotypes of the sample with the same name."""
     contig = matched.panel_contig
-    ends = np.cumsum(contig.ploidy)
-    own = dict(zip(contig.samples, map(range, ends - contig.ploidy, ends), strict=True))
+    ends, targets = np.cumsum(contig.ploidy), set(study.target.samples)
+    both = ((i, name) for i, name in enumerate(contig.samples) if name in targets)
+    own = {name: range(ends[i] - contig.ploidy[i], ends[i]) for i, name in both}
     return [own.get(name, range(0)) for name in study.target.samples]
 
 
-def _sample_runs(excluded: list[range], n_sites: int) -> Iterator[slice]:
+def _sample_runs(excluded: list[range], sample_bytes: int) -> Iterator[slice]:
     """Runs of samples that fit in memory, and that each exclude as many templates."""
-    affordable = resources.memory() // (64 * n_sites)
-    size = max(1, min(_SAMPLES_A_THREAD * resources.threads() * devices.count(), affordable))
+    affordable = 1 << max(resources.memory() // sample_bytes, 1).bit_length() - 1
+    size = min(_SAMPLES_A_THREAD * resources.threads() * devices.count(), affordable)
     changes = np.flatnonzero(np.diff([len(templates) for templates in excluded])) + 1
     edges = np.union1d(changes, [*range(0, len(excluded), size), len(excluded)]).tolist()
     return itertools.starmap(slice, itertools.pairwise(edges))
 
 
-def _batches_of(
-    names: Sequence[str],
-    calls: np.ndarray,
-    ploidy: np.ndarray,
-    excluded: list[range],
-    diploid: bool,
-) -> Iterator[Batch]:
-    """The genotypes, if `diploid`, and then the haplotypes of (sites, samples, 2) calls."""
-    calls = np.where(calls == ABSENT, np.int8(MISSING), calls)
-    exclude = np.array(excluded) if excluded[0] else None
-    as_genotype = (ploidy == 2) & diploid
-    if (samples := np.flatnonzero(as_genotype)).size:
-        labels = [(names[sample], 0) for sample in samples.tolist()]
-        genotypes = calls[:, samples].swapaxes(0, 1)
-        yield Batch(labels, genotypes, None if exclude is None else exclude[samples])
-    samples, copies = np.nonzero((np.arange(2) < ploidy[:, None]) & ~as_genotype[:, None])
-    if samples.size:
-        labels = [(names[i], copy + 1) for i, copy in np.transpose([samples, copies]).tolist()]
-        haplotypes = calls[:, samples, copies].T
-        yield Batch(labels, haplotypes, None if exclude is None else exclude[samples])
+def _read(
+    matched: MatchedContig, run: slice, columns: tuple[np.ndarray, ...], typed: slice
+) -> np.ndarray:
+    """The genotypes of some samples of a run; or, given their copies too, some haplotypes."""
+    calls = matched.calls(typed, run).alleles.transpose(1, 2, 0)[columns]
+    return np.where(calls == ABSENT, np.int8(MISSING), calls).swapaxes(1, -1)
+
+
+def unread_batches(
+    study: Study, matched: MatchedContig, sample_bytes: int, leave_out: bool, diploid: bool = False
+) -> Iterator[LongBatch]:
+    """Phased haplotypes. If `diploid`, the diploid samples of each run come first, as genotypes."""
+    names, ploidy = study.target.samples, matched.call_store.ploidy
+    if not diploid:
+        ensure_phased(study, matched)
+    own = own_templates(study, matched)
+    if not leave_out and (count := sum(map(bool, own))):
+        log.warning("%d target samples are also in the panel; see --leave-out", count)
+    excluded = own if leave_out else [range(0)] * len(names)
+    for run in _sample_runs(excluded, sample_bytes):
+        exclude, as_genotype = np.array(excluded[run], np.int32), (ploidy[run] == 2) & diploid
+        as_haplotype = (np.arange(2) < ploidy[run, None]) & ~as_genotype[:, None]
+        for columns in (np.nonzero(as_genotype), np.nonzero(as_haplotype)):
+            if (samples := columns[0]).size:
+                copies = columns[1] + 1 if len(columns) == 2 else np.zeros_like(samples)
+                labels = [(names[run.start + i], x) for i, x in np.c_[samples, copies].tolist()]
+                read = functools.partial(_read, matched, run, columns)
+                yield LongBatch(labels, LongQueries(read, exclude[samples]))
+
+
+def with_progress(
+    label: str, matched: MatchedContig, work: Iterable[LongBatch]
+) -> Iterator[LongBatch]:
+    with progress(f"{label} {matched.name}", "samples", matched.call_store.n_samples) as bar:
+        for batch in work:
+            yield batch
+            bar.update(len({name for name, _ in batch.labels}))
 
 
 def batches(
@@ -111,16 +141,31 @@ def batches(
     leave_out: bool = False,
     diploid: bool = False,
 ) -> Iterator[Batch]:
-    """Phased haplotypes, with a progress bar. If `diploid`, diploid samples come as genotypes."""
-    names, ploidy = study.target.samples, matched.call_store.ploidy
-    if not diploid:
-        ensure_phased(study, matched)
-    own = own_templates(study, matched)
-    if not leave_out and (count := sum(map(bool, own))):
-        log.warning("%d target samples are also in the panel; see --leave-out", count)
-    excluded = own if leave_out else [range(0)] * len(names)
-    with progress(f"{label} {matched.name}", "samples", len(names)) as bar:
-        for run in _sample_runs(excluded, len(matched.typed)):
-            calls = matched.calls(samples=run).alleles
-            yield from _batches_of(names[run], calls, ploidy[run], excluded[run], diploid)
-            bar.update(run.stop - run.start)
+    """`unread_batches` at all typed sites, with a progress bar."""
+    work = unread_batches(study, matched, _BYTES_A_CALL * len(matched.typed), leave_out, diploid)
+    for labels, (read, exclude) in with_progress(label, matched, work):
+        yield Batch(labels, read(slice(None)), exclude if exclude.size else None)
+
+
+def long_batches(
+    study: Study, matched: MatchedContig, panel: ShelvedPanel, label: str, leave_out: bool
+) -> Iterator[LongBatch]:
+    """For the recursions of `ls.streaming`, whose carried values get a quarter of the memory."""
+    carried = 2 * streaming.BYTES_A_TEMPLATE * panel.n_haplotypes * (len(panel.windows) > 1)
+    sample_bytes = 4 * (carried + _BYTES_A_CALL * panel.padded_sites)
+    return with_progress(label, matched, unread_batches(study, matched, sample_bytes, leave_out))
+
+
+def shelved_panels(study: Study) -> Iterator[tuple[MatchedContig, ShelvedPanel]]:
+    """Each contig with the panel at its typed sites.
+
+    Until the study is closed, the memory limit is what Python, JAX and the names leave for arrays.
+    """
+    n_names = len(study.index.contigs[0].samples)
+    left = resources.memory() - _RESERVED_BYTES - _BYTES_A_NAME * n_names
+    study.stack.enter_context(resources.bounded(None, max(left, resources.memory() // 4)))
+    for matched in study.typed_contigs:
+        pieces = ((blocks, sites.n_alleles) for sites, blocks in matched.typed_pieces())
+        panel = study.stack.enter_context(contextlib.closing(ShelvedPanel(pieces)))
+        yield matched, panel
+        panel.close()

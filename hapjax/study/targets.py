@@ -14,6 +14,9 @@ from hapjax.io.variants import Chunk, VariantFile
 from hapjax.panel.sites import Region, Sites
 from hapjax.study.report import log, progress
 
+_IN_MEMORY = 1 << 21
+"""Every contig has a store at once, so each must soon move to disk."""
+
 
 class Calls(NamedTuple):
     """(sites, samples, 2) alleles, and (sites, samples) phase sets, 0 where unphased."""
@@ -65,7 +68,8 @@ class CallStore:
         self.assessments: list[tuple[str, str]] = []
         self.called = np.zeros(n_samples, bool)
         self.has_named_sets = False
-        self._alleles, self._sets = Spool((n_samples, 2), np.int8), Spool((n_samples,), np.int32)
+        self._alleles = Spool((n_samples, 2), np.int8, _IN_MEMORY)
+        self._sets = Spool((n_samples,), np.int32, _IN_MEMORY)
         self._called_diploid = np.zeros(n_samples, bool)
         self._written_diploid = np.zeros(n_samples, bool)
         self._watch = PhaseSetWatch(n_samples)

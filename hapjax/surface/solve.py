@@ -20,6 +20,10 @@ from hapjax.surface.result import Surface
 from hapjax.surface.vertices import Copiers, Vertices
 
 DEFAULT_CAPACITY = 64
+TOO_LARGE = (
+    "a query has too many switches and mismatches for exact int32 arithmetic: "
+    "(2 · most switches + 1)(most mismatches + 1) must not pass 2^30; use fewer sites"
+)
 _CPU_QUERIES_A_TILE = 64
 
 Exclusions = Int[ArrayLike, "..."] | None
@@ -76,10 +80,7 @@ def _surface(
         capacity *= 2
         found = search(capacity)
     if not is_traced and found.too_large.any():
-        raise InputError(
-            "a query has too many switches and mismatches for exact int32 arithmetic: "
-            "(2 · most switches + 1)(most mismatches + 1) must not pass 2^30; use fewer sites"
-        )
+        raise InputError(TOO_LARGE)
     library = jnp if isinstance(found.switches, Array) or is_traced else np
     overflow = found.too_many | found.too_large | ~is_valid
     switches, mismatches = (library.where(overflow[..., None], -1, x) for x in found[:2])

@@ -1,6 +1,6 @@
 """Paint target haplotypes with the panel segments that they copy."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +9,11 @@ from hapjax import ls, plot
 from hapjax.core.alleles import MISSING
 from hapjax.io import figures, output
 from hapjax.io.streams import PathLike
-from hapjax.panel.core import Panel
+from hapjax.ls import streaming
+from hapjax.panel.shelved import LongQueries, ShelvedPanel
 from hapjax.study.inputs import Inputs
 from hapjax.study.opening import open_study
-from hapjax.study.queries import Batch, Rates, batches
+from hapjax.study.queries import Rates, long_batches, shelved_panels
 from hapjax.study.report import log
 
 _COLUMNS = "sample", "haplotype", "contig", "start", "end", "template", "sites", "mismatches"
@@ -28,34 +29,38 @@ class _CopiedSegments(NamedTuple):
     n_mismatches: np.ndarray
 
 
-def _mismatched(panel: Panel, query: np.ndarray, path: np.ndarray) -> np.ndarray:
-    copied = panel.blocks.alleles_at(np.arange(panel.n_sites), path)
-    return (copied != query) & (query != MISSING)
+class _SparsePath(NamedTuple):
+    """The sites from which a path copies each template, and those at which it copies wrongly."""
 
+    firsts: np.ndarray
+    templates: np.ndarray
+    mismatched: np.ndarray
 
-def _segments(positions: np.ndarray, path: np.ndarray, mismatched: np.ndarray) -> _CopiedSegments:
-    firsts = np.flatnonzero(np.diff(path, prepend=-1))
-    stops = np.append(firsts[1:], len(path))
-    return _CopiedSegments(
-        starts=positions[firsts] - 1,
-        ends=positions[stops - 1],
-        templates=path[firsts],
-        n_sites=stops - firsts,
-        n_mismatches=np.add.reduceat(mismatched, firsts, dtype=int),
-    )
+    def segments(self, positions: np.ndarray) -> _CopiedSegments:
+        switches = np.flatnonzero(np.diff(self.templates, prepend=-1))
+        edges = np.append(self.firsts[switches], len(positions))
+        return _CopiedSegments(
+            starts=positions[edges[:-1]] - 1,
+            ends=positions[edges[1:] - 1],
+            templates=self.templates[switches],
+            n_sites=np.diff(edges),
+            n_mismatches=np.diff(np.searchsorted(self.mismatched, edges)),
+        )
 
 
 def _best_paths(
-    panel: Panel, params: ls.Params, work: Iterable[Batch]
-) -> Iterator[tuple[tuple[str, int], np.ndarray, np.ndarray]]:
-    """The label, alleles and Viterbi path of each haplotype that has a path."""
-    for labels, queries, exclude in work:
-        paths, log_probs = map(np.asarray, ls.viterbi(panel, queries, params, exclude=exclude))
-        for label, query, path, log_prob in zip(labels, queries, paths, log_probs, strict=True):
-            if np.isneginf(log_prob):
-                log.warning("%s_%d has no possible path at these rates", *label)
-            else:
-                yield label, query, path
+    panel: ShelvedPanel, queries: LongQueries, params: ls.Params
+) -> Iterator[_SparsePath]:
+    """Each query's Viterbi path. One that has none copies template -1."""
+    parts: list[list[_SparsePath]] = [[] for _ in queries.exclude]
+    for window, paths in streaming.best_paths(panel, queries, params):
+        blocks, sites = panel.blocks(window), np.arange(window.start, window.stop, dtype=np.int32)
+        for own, query, path in zip(parts, queries.read(window), paths, strict=True):
+            is_wrong = (blocks.alleles_at(sites - window.start, path) != query) & (query != MISSING)
+            switches = np.flatnonzero(np.diff(path, prepend=-2))
+            own.append(_SparsePath(sites[switches], path[switches], sites[is_wrong]))
+    for own in parts:
+        yield _SparsePath(*map(np.concatenate, zip(*reversed(own), strict=True)))
 
 
 def paint(
@@ -75,16 +80,18 @@ def paint(
         output.table(out, _COLUMNS) as write,
     ):
         first = study.typed_contigs[0]
-        for matched in study.typed_contigs:
-            panel, contig = matched.typed_panel(), matched.name
-            params, names = rates.params(study, matched, panel), panel.names or ()
-            work = batches(study, matched, "Painting", leave_out=leave_out)
-            for label, query, path in _best_paths(panel, params, work):
-                mismatched = _mismatched(panel, query, path)
-                segments = _segments(panel.positions, path, mismatched)
-                for start, end, template, *counts in zip(*segments, strict=True):
-                    write(*label, contig, start, end, names[template], *counts)
-                if matched is first and len(drawn) < plot.MAX_ROWS:
-                    ticks = panel.positions[mismatched]
-                    drawn.append(plot.Mosaic("{}_{}".format(*label), *segments[:3], ticks))
+        for matched, panel in shelved_panels(study):
+            params, positions = rates.params(study, matched, panel), matched.typed_positions
+            names = matched.template_names
+            for labels, queries in long_batches(study, matched, panel, "Painting", leave_out):
+                for label, path in zip(labels, _best_paths(panel, queries, params), strict=True):
+                    if path.templates[-1] < 0:
+                        log.warning("%s_%d has no possible path at these rates", *label)
+                        continue
+                    segments = path.segments(positions)
+                    for start, end, template, *counts in zip(*segments, strict=True):
+                        write(*label, matched.name, start, end, names[template], *counts)
+                    if matched is first and len(drawn) < plot.MAX_ROWS:
+                        ticks = positions[path.mismatched]
+                        drawn.append(plot.Mosaic("{}_{}".format(*label), *segments[:3], ticks))
         figures.save(picture, lambda: plot.mosaics(drawn, first.name))

@@ -10,9 +10,11 @@ import numpy as np
 from hapjax import plot, surface
 from hapjax.io import figures, output
 from hapjax.io.streams import PathLike
+from hapjax.panel.shelved import ShelvedPanel
 from hapjax.study.inputs import Inputs
-from hapjax.study.opening import open_study
-from hapjax.study.queries import batches
+from hapjax.study.opening import MatchedContig, Study, open_study
+from hapjax.study.queries import batches, long_batches, shelved_panels
+from hapjax.surface import streaming
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,6 +40,25 @@ def _draw_first(label: tuple[str, int], found: surface.Surface, n_haplotypes: in
     return plot.surface(f"{sample}_{copy}" if copy else sample, switches, mismatches, theta, rho)
 
 
+def _solved(
+    study: Study,
+    matched: MatchedContig,
+    panel: ShelvedPanel,
+    method: str,
+    leave_out: bool,
+    diploid: bool,
+) -> Iterator[tuple[list[tuple[str, int]], surface.Surface]]:
+    """The states of pairs, and of the "hull" method, outweigh the panel, so those take it whole."""
+    if not diploid and method != "hull":
+        for labels, haplotypes in long_batches(study, matched, panel, "Solving", leave_out):
+            yield labels, streaming.haploid(panel, haplotypes)
+        return
+    work = batches(study, matched, "Solving", leave_out=leave_out, diploid=diploid)
+    for labels, queries, exclude in work:
+        solve = surface.diploid if queries.ndim == 3 else surface.haploid
+        yield labels, solve(panel.whole, queries, method, exclude=exclude)
+
+
 def surfaces(
     inputs: Inputs,
     out: PathLike | None,
@@ -52,12 +73,9 @@ def surfaces(
     figures.check(picture)
     draw = None
     with open_study(inputs, uses_map=False) as study, output.table(out, _COLUMNS) as write:
-        for matched in study.typed_contigs:
-            panel, contig = matched.typed_panel(), matched.name
-            work = batches(study, matched, "Solving", leave_out=leave_out, diploid=diploid)
-            for labels, queries, exclude in work:
-                solve = surface.diploid if queries.ndim == 3 else surface.haploid
-                found = solve(panel, queries, method, exclude=exclude)
+        for matched, panel in shelved_panels(study):
+            contig = matched.name
+            for labels, found in _solved(study, matched, panel, method, leave_out, diploid):
                 for query, *counts, least, greatest in _vertices(found):
                     sample, copy = labels[query]
                     write(

@@ -54,10 +54,11 @@ def link(known: Sites, records: Sites) -> Linkage:
     ours = map(records.alleles.__getitem__, facing.tolist())
     is_plain = np.fromiter(map(operator.eq, theirs, ours), bool, len(site))
     is_plain &= _is_simple(known)[site] & _is_simple(records)[facing]
-    others, verdicts = facing[~is_plain], dict[int, Verdict]()
+    others = facing[~is_plain]
+    verdicts = matching.Verdicts(len(others))
     if len(others):
         matching.match_piece(known, 0, records.take(others), verdicts)
-    renumbered = {int(others[i]): verdict for i, verdict in verdicts.items()}
+    renumbered = dict(zip(others.tolist(), verdicts, strict=True))
     return Linkage(facing[is_plain], site[is_plain], renumbered)
 
 
@@ -65,7 +66,9 @@ def settle(records: Sites, first: Mapping[int, Verdict | None]) -> dict[int, Ver
     """Final verdicts for some records, in order, which include all at their positions."""
     if not first:
         return {}
-    found = {i: verdict for i, verdict in enumerate(first.values()) if verdict}
+    verdicts = matching.Verdicts(len(first))
+    for i, verdict in enumerate(first.values()):
+        verdicts[i] = verdict or matching.UNSEEN
     sites = records.take(np.array(list(first)))
-    verdicts = matching.settle(sites, found, fix_strand=False, flips=False, swaps=False)
+    matching.settle(sites, verdicts, fix_strand=False, flips=False, swaps=False)
     return dict(zip(first, verdicts, strict=True))

@@ -105,7 +105,7 @@ class PhasedHeterozygotes(NamedTuple):
 
 def _leads(sites: Sites, alleles: np.ndarray) -> np.ndarray:
     lead, is_free = np.arange(len(sites)), alleles[:, 0] == 0
-    for first, second, clashes in find_exclusions(sites, slice(0, len(sites)), ()):
+    for first, second, clashes in find_exclusions(sites, slice(0, len(sites))):
         if is_free[first] and is_free[second] and clashes[alleles[first, 1], alleles[second, 1]]:
             lead[second], is_free[[first, second]] = first, False
     return lead
