@@ -4,6 +4,7 @@ JAX's own cache finds a program by its text, which takes tracing and lowering to
 """
 
 import contextlib
+import functools
 import inspect
 import os
 import pickle
@@ -46,12 +47,17 @@ def named(kernel: Wrapped, function: Callable[..., PyTree], *static: Hashable) -
     return kernel
 
 
-def compiled(kernel: Callable[..., PyTree], options: dict[str, str]) -> Callable[..., PyTree]:
+def compiled(
+    kernel: Callable[..., PyTree], options: dict[str, str], donated: tuple[int, ...]
+) -> Callable[..., PyTree]:
     """`jax.jit`. A keepable kernel's programs go to the cache folder, if there is one."""
+    jit = functools.partial(
+        jax.jit, compiler_options=options, donate_argnums=donated, keep_unused=bool(donated)
+    )
     # A program is bound to one device.
     if keeping.cache is None or kernel not in _names or jax.device_count() > 1:
-        return jax.jit(kernel, compiler_options=options)
-    return _KeptKernel(kernel, options, keeping.cache)
+        return jit(kernel)
+    return _KeptKernel(kernel, jit, keeping.cache)
 
 
 def _spelled(value: object) -> object:
@@ -92,9 +98,9 @@ def _save(path: Path, program: Compiled) -> None:
 
 class _KeptKernel:
     def __init__(
-        self, kernel: Callable[..., PyTree], options: dict[str, str], folder: Path
+        self, kernel: Callable[..., PyTree], jit: Callable[..., Wrapped], folder: Path
     ) -> None:
-        self._kernel, self._options, self._folder = kernel, options, folder
+        self._kernel, self._jit, self._folder = kernel, jit, folder
         self._programs: dict[str, Compiled] = {}
         self._lock = threading.Lock()
 
@@ -107,7 +113,7 @@ class _KeptKernel:
         return self._programs[shapes](*arguments)
 
     def _program(self, shapes: str, arguments: tuple[PyTree, ...]) -> Compiled:
-        key = keeping.digest(_spelled(_names[self._kernel]), self._options, shapes, _setting())
+        key = keeping.digest(_spelled(_names[self._kernel]), shapes, _setting())
         path = self._folder / f"program-{key}{keeping.SUFFIX}"
         if (program := _load(path)) is None:
             program = self._compile(arguments)
@@ -121,4 +127,4 @@ class _KeptKernel:
             return self._kernel(*arguments)
 
         renamed.__name__ = f"{self._kernel.__name__}_{secrets.token_hex(8)}"
-        return jax.jit(renamed, compiler_options=self._options).lower(*arguments).compile()
+        return self._jit(renamed).lower(*arguments).compile()

@@ -124,13 +124,15 @@ def map_tiles(
     batch: PyTree,
     shape: tuple[int, ...],
     item_bytes: int,
+    *,
+    rooms: "Rooms | None" = None,
     **layout: int,
 ) -> PyTree:
     """Apply `kernel(shared, tile)` to a batch whose leaves all start with the axes `shape`.
 
     The kernel maps arrays with one leading axis to arrays with the same leading axis. Eager results
     stay on the device in the GPU schedule, and are NumPy arrays in the CPU's. `layout` goes to
-    `tile_size`.
+    `tile_size`. A lone CPU lends the kernel its `rooms`.
     """
     count = math.prod(shape)
     tile = min(tile_size(item_bytes, **layout), bucket(count))
@@ -149,7 +151,8 @@ def map_tiles(
         result = _eager(kernel, shared, flat, count, tile, 1)
     else:
         workers = min(resources.threads(), max(1, memory() // (tile * item_bytes)))
-        result = _eager(kernel, shared, jax.tree.map(np.asarray, flat), count, tile, workers)
+        flat = jax.tree.map(np.asarray, flat)
+        result = _eager(kernel, shared, flat, count, tile, workers, rooms)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), result)
 
 
@@ -176,17 +179,45 @@ def _looped(kernel: Kernel, count: int, tile: int) -> Kernel:
 
 
 @functools.cache
-def on_one_core(kernel: Kernel) -> Kernel:
+def on_one_core(kernel: Kernel, donated: tuple[int, ...] = ()) -> Kernel:
     """Tiles have a thread each. XLA's own threads would only slow a scan's small steps down."""
     options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-    return programs.compiled(kernel, options) if jax.default_backend() == "cpu" else kernel
+    return programs.compiled(kernel, options, donated) if jax.default_backend() == "cpu" else kernel
+
+
+class Rooms:
+    """Large arrays to work in, which a kernel takes as a third argument and returns second.
+
+    XLA would allocate them for every tile, and leave a hole of their size in the heap.
+    """
+
+    def __init__(self, make: Callable[[], PyTree]) -> None:
+        self._make = make
+        self._free: list[PyTree] = []
+
+    def lend(self, kernel: Kernel, shared: PyTree, tile: PyTree) -> PyTree:
+        try:
+            room = self._free.pop()
+        except IndexError:
+            room = jax.device_put(self._make(), may_alias=False)
+        result, room = jax.block_until_ready(on_one_core(kernel, (2,))(shared, tile, room))
+        self._free.append(room)
+        return result
 
 
 def _eager(
-    kernel: Kernel, shared: PyTree, batch: PyTree, count: int, tile: int, workers: int
+    kernel: Kernel,
+    shared: PyTree,
+    batch: PyTree,
+    count: int,
+    tile: int,
+    workers: int,
+    rooms: Rooms | None = None,
 ) -> PyTree:
     if devices.count() > 1:
         call, tile, workers = devices.spread(kernel, shared), tile * devices.count(), 1
+    elif rooms is not None:
+        call = functools.partial(rooms.lend, kernel, jax.device_put(shared))
     else:
         call = functools.partial(on_one_core(kernel), jax.device_put(shared))
     library = jnp if schedules.on_gpu() else np

@@ -29,6 +29,8 @@ from hapjax.panel.layouts import EvenBlocks, Layout
 _ROWS_AN_INTERVAL = 32
 _ANCHORS_A_LEAF = 32
 _ANCHORS_AN_EVEN_BLOCK = 8
+_KEPT_VALUES = 1 << 18
+"""Up to so many values a lane, a CPU keeps the forward message before every block."""
 
 
 class AnchorTables(NamedTuple):
@@ -62,6 +64,11 @@ def _evenly(blocks: Blocks) -> tuple[EvenBlocks, Integer[np.ndarray, " places"]]
     sites = np.minimum(starts[:, None] + np.arange(length), stops[leaf, None] - 1).ravel()
     alleles = np.pad(blocks.alleles[sites], [(0, 0), (0, -blocks.width(0) % 16)])
     return EvenBlocks(alleles, np.stack([blocks.leaf_labels(i) for i in leaf])), sites  # type: ignore[arg-type]
+
+
+def _kept_values(blocks: Layout) -> int:
+    count = blocks.classes[-1].size
+    return count if count <= _KEPT_VALUES and not schedules.on_gpu() else 0
 
 
 class ExactModel(CopyingModel):
@@ -119,7 +126,9 @@ class ExactModel(CopyingModel):
             np.pad(carriers, [rows, (0, layout.width(0) - carriers.shape[1])]),
             np.pad(self._blend(anchors, gaps).astype(np.float32), rows),
         )
-        needed = replay.working_bytes(layout) + 8 * longest * layout.width(0)
+        needed = (
+            replay.working_bytes(layout) + 4 * _kept_values(layout) + 8 * longest * layout.width(0)
+        )
         most = tiles.bucket(int(self.n_alleles.max()))
         return (_probabilities, span, longest, most), tables, needed + 4 * most * len(tables.typed)
 
@@ -149,7 +158,8 @@ def _probabilities(
     mask = factors.allowed(exclude, blocks.n_haplotypes)
     size = SUM.full((blocks.n_haplotypes, 1), 1) if mask is None else SUM.indicator(mask)
     steps = _steps(tables, n_alleles, queries, rates)
-    forward = ForwardPass.run(SUM, blocks, steps, size, (len(blocks.alleles), lanes))
+    shape, keeps_all = (len(blocks.alleles), lanes), _kept_values(blocks) > 0
+    forward = ForwardPass.run(SUM, blocks, steps, size, shape, keeps_all=keeps_all)
 
     def interpolate(carry: tuple[Array, Array], at: Crossing) -> tuple[tuple[Array, Array], None]:
         following, result = carry

@@ -6,13 +6,13 @@ last have switched. Paths are then drawn backwards a segment at a time.
 One kind of path is pruned: a segment takes a mismatch only where none of its templates matches.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Float32, Int8, Int32, UInt32
+from jaxtyping import ArrayLike, Bool, Float, Float32, Int8, Int32, UInt32
 
 from hapjax.core import schedules
 from hapjax.core.alleles import MISSING
@@ -25,7 +25,7 @@ from hapjax.panel.pbwt import FORWARDS, Lanes, Ranks, take
 
 SLOTS = 64
 PATHS = 64
-"""Sampling adds about 1/PATHS to the squared error. Counts are bytes, so it must be below 256."""
+"""Sampling adds at most 1/PATHS to the squared error. It must be a power of 2 below 256."""
 
 Seeds = UInt32[Array, " lanes"]
 ByPath = Int32[Array, "paths lanes"]
@@ -64,6 +64,22 @@ class _Filtered(NamedTuple):
     excluded: Int32[Array, "excluded lanes"]
 
 
+class Room(NamedTuple):
+    """The large tables of a pass: every site's slots, and the templates that the paths copy."""
+
+    low: Int32[ArrayLike, "sites slots lanes"]
+    high: Int32[ArrayLike, "sites slots lanes"]
+    mass: Float[ArrayLike, "sites slots lanes"]
+    start: Int32[ArrayLike, "sites slots lanes"]
+    templates: Int32[ArrayLike, "sites paths lanes"]
+
+    @classmethod
+    def blank(cls, n_sites: int, lanes: int, zeros: Callable[..., ArrayLike]) -> "Room":
+        dtypes = np.int32, np.int32, SUM.dtype, np.int32
+        slots = (zeros((n_sites, SLOTS, lanes), dtype) for dtype in dtypes)
+        return cls._make([*slots, zeros((n_sites, PATHS, lanes), np.int32)])
+
+
 class _Extension(NamedTuple):
     """The part of each interval that has one allele, and whether that is the query's."""
 
@@ -73,13 +89,24 @@ class _Extension(NamedTuple):
     matches: Bool[Array, "slots lanes"]
 
 
-def _uniform(seeds: Seeds, draw: Array, count: int = PATHS) -> Float[Array, "count lanes"]:
-    """Numbers in [0, 1), by an integer hash: a draw depends on no other lane."""
-    path = jnp.arange(count, dtype=jnp.uint32)[:, None]
-    x = (draw.astype(jnp.uint32) * PATHS + path) * jnp.uint32(0x9E3779B9) + seeds[None]
+def _hashed(seeds: Seeds, number: UInt32[Array, "..."]) -> UInt32[Array, "#paths lanes"]:
+    """Random bits that depend on no other lane."""
+    x = number * jnp.uint32(0x9E3779B9) + seeds[None]
     for multiplier in (0x85EBCA6B, 0xC2B2AE35):
         x = (x ^ (x >> 15)) * jnp.uint32(multiplier)
-    return (x >> 8).astype(SUM.dtype) * 2.0**-24
+    return x >> 8
+
+
+def _uniform(seeds: Seeds, draw: Array) -> Float[Array, "1 lanes"]:
+    return _hashed(seeds, draw.astype(jnp.uint32)).astype(SUM.dtype) * 2.0**-24
+
+
+def _stratified(seeds: Seeds, draw: Array) -> Float[Array, "paths lanes"]:
+    """Numbers in [0, 1), one in each of `PATHS` equal strata: a Latin hypercube over the draws."""
+    path = jnp.arange(PATHS, dtype=jnp.uint32)[:, None]
+    bits = _hashed(seeds, draw.astype(jnp.uint32))
+    stride = (_hashed(seeds, bits) >> 16 | 1) * (2**24 // PATHS)
+    return ((bits + path * stride) % 2**24).astype(SUM.dtype) * 2.0**-24
 
 
 def _extend(
@@ -128,7 +155,7 @@ def _switch(
     # Equal intervals still differ in where their segments began.
     sooner = intervals.ratio(intervals.younger(start) - start, site + 1 - start)
     pair = intervals.closest_pair(slots, sooner / 10)
-    slots, stays = intervals.merged(slots, pair, _uniform(seeds, -1 - site, 1))
+    slots, stays = intervals.merged(slots, pair, _uniform(seeds, -1 - site))
     slots = Slots(
         intervals.with_newest(slots.low, 0),
         intervals.with_newest(slots.high, n_haplotypes),
@@ -144,6 +171,7 @@ def _filter(
     exclude: Int32[Array, "excluded lanes"],
     rates: Float32[Array, "lanes 2"],
     seeds: Seeds,
+    room: Room,
 ) -> _Filtered:
     """The forward message after every site, with its masses summed from the oldest slot."""
     n_haplotypes, (size, n_lanes) = panel.prefix.shape[1], queries.shape
@@ -158,7 +186,8 @@ def _filter(
 
     zeros = jnp.zeros((SLOTS, n_lanes), jnp.int32)
     first = _Filtered(Slots(zeros, zeros + n_haplotypes, SUM.full(zeros.shape, 1)), zeros, exclude)
-    blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), first)
+    low, high, mass, start = map(jnp.asarray, room[:4])
+    blank = _Filtered(Slots(low, high, mass), start, jnp.zeros((size, *exclude.shape), jnp.int32))
     return intervals.over_sites(step, first, blank, jnp.asarray(panel.n_sites))[1]
 
 
@@ -194,10 +223,10 @@ def _draw_segment(
     `number` counts the segments that a path has drawn, and chooses its random numbers.
     """
     site, lanes = jnp.maximum(end, 0), jnp.arange(end.shape[1], dtype=jnp.int32)[None]
-    cell = _draw_slot(history, site, _uniform(seeds, 2 * number))
+    cell = _draw_slot(history, site, _stratified(seeds, 2 * number))
     low, high, start = (take(x.ravel(), cell) for x in (*history.slots[:2], history.start))
     excluded = history.excluded[site, :, lanes].transpose(2, 0, 1)
-    position = _draw_member(low, high, excluded, _uniform(seeds, 2 * number + 1))
+    position = _draw_member(low, high, excluded, _stratified(seeds, 2 * number + 1))
     return position, jnp.minimum(start, end) - 1
 
 
@@ -214,13 +243,14 @@ def _by_segments(
         marks = marks.at[jnp.where(end < 0, size, end), paths, lanes].set(template, mode="drop")
         return number + 1, earlier, marks
 
-    def fill(template: ByPath, mark: ByPath) -> tuple[ByPath, ByPath]:
-        template = jnp.where(mark >= 0, mark, template)
-        return template, template
+    def fill(count: Site, loop: tuple[ByPath, Array]) -> tuple[ByPath, Array]:
+        site, (template, marks) = panel.n_sites - 1 - count, loop
+        template = schedules.stored(site, jnp.where(marks[site] >= 0, marks[site], template))
+        return template, marks.at[site].set(template)
 
     unmarked = jnp.full((size, *last.shape), -1, jnp.int32)
     loop = lax.while_loop(lambda x: (x[1] >= 0).any(), segment, (jnp.int32(0), last, unmarked))
-    return lax.scan(fill, jnp.zeros_like(last), loop[2], reverse=True)[1]
+    return schedules.repeat(jnp.asarray(panel.n_sites), size, fill, (last, loop[2]))[1]
 
 
 def _by_sites(
@@ -239,15 +269,28 @@ def _by_sites(
     return panel.template(*lax.scan(step, first, sites, reverse=True)[1])
 
 
+def _in_order(
+    excluded: Int32[Array, "sites excluded lanes"],
+) -> Int32[Array, "sites excluded lanes"]:
+    """XLA's own sort is slow, and the usual number is two."""
+    if excluded.shape[1] != 2:
+        return jnp.sort(excluded, axis=1)
+    first, second = excluded[:, :1], excluded[:, 1:]
+    return jnp.concatenate([jnp.minimum(first, second), jnp.maximum(first, second)], axis=1)
+
+
 def sample(
     panel: TypedPanel,
     queries: Int8[Array, "lanes sites"],
     exclude: Int32[Array, "lanes excluded"],
     rates: Float32[Array, "lanes 2"],
     seeds: Seeds,
-) -> Int32[Array, "sites paths lanes"]:
-    """The template that each of a query's `PATHS` paths copies at each site."""
-    history = _filter(panel, queries.T, exclude.T, rates, seeds)
-    history = history._replace(excluded=jnp.sort(history.excluded, axis=1))
+    room: Room | None = None,
+) -> Room:
+    """The room, with the template that each of a query's `PATHS` paths copies at each site."""
+    room = room or Room.blank(queries.shape[1], len(queries), jnp.zeros)
+    history = _filter(panel, queries.T, exclude.T, rates, seeds, room)
+    history = history._replace(excluded=_in_order(history.excluded))
     last = jnp.full((PATHS, len(queries)), panel.n_sites - 1, jnp.int32)
-    return (_by_sites if schedules.on_gpu() else _by_segments)(panel, history, seeds, last)
+    templates = (_by_sites if schedules.on_gpu() else _by_segments)(panel, history, seeds, last)
+    return Room(*history.slots, history.start, templates)

@@ -6,17 +6,18 @@ has its allele.
 """
 
 import functools
-from collections.abc import Hashable
+import operator
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float32, Int, Int8, Int32, UInt16, UInt32
+from jaxtyping import Float32, Int, Int8, Int32, PyTree, UInt16, UInt32
 
 from hapjax.core import resources, schedules, tiles
 from hapjax.imputation import paths
-from hapjax.imputation.paths import PATHS, SLOTS, TypedPanel
+from hapjax.imputation.paths import PATHS, SLOTS, Room, TypedPanel
 from hapjax.imputation.window import CopyingModel, padded, padded_size
 from hapjax.ls.params import MIN_CENTIMORGANS
 from hapjax.panel import nesting, ordering, packing
@@ -66,8 +67,12 @@ class SampledModel(CopyingModel):
         return 4 * SLOTS * len(self.typed) + 4 * self.n_rows
 
     @property
+    def _typed_room(self) -> int:
+        return padded_size(len(self.typed) + 1)
+
+    @property
     def _typed_alleles(self) -> Int[np.ndarray, " padded"]:
-        more = padded_size(len(self.typed) + 1) - len(self.typed)
+        more = self._typed_room - len(self.typed)
         return np.pad(self.n_alleles[self.typed], (0, more), constant_values=2)
 
     def _blank_orders(self) -> TypedOrders:
@@ -137,7 +142,7 @@ class SampledModel(CopyingModel):
         piece, bit = np.cumsum(offset == 0) - 1, np.uint32(1) << offset.astype(np.uint32)
         count, n_blocks = piece[-1] + 1, tiles.bucket(len(blocks.classes[level]))
         # There are never more pieces than this, so shapes do not depend on where typed sites lie.
-        room = padded_size(self.n_rows) // _WORD + len(self._typed_alleles) + n_blocks
+        room = padded_size(self.n_rows) // _WORD + self._typed_room + n_blocks
         pieces = Pieces(
             ordering.aligned((n_blocks, self.n_haplotypes), np.uint16),
             ordering.aligned((room, width), np.uint32),
@@ -157,10 +162,22 @@ class SampledModel(CopyingModel):
 
     @functools.cached_property
     def kernel(self) -> tuple[tuple[Hashable, ...], PathTables, int]:
-        steps = self._typed_panel, self._pieces
-        tables = PathTables(*tiles.thread_map(lambda step: step(), steps, resources.threads()))  # type: ignore[arg-type]
-        lane_bytes = len(self._typed_alleles) * (16 * SLOTS + 8 * PATHS * (1 + schedules.on_gpu()))
-        return (_probabilities, padded_size(self.n_rows)), tables, lane_bytes
+        def beside_the_pbwt() -> Pieces:
+            _ = self.counts
+            return self._pieces()
+
+        steps: list[Callable[[], PyTree]] = [self._typed_panel, beside_the_pbwt]
+        tables = PathTables(*tiles.thread_map(operator.call, steps, resources.threads()))
+        site_bytes = 16 * SLOTS + PATHS * (16 if schedules.on_gpu() else 4)
+        return (_probabilities, padded_size(self.n_rows)), tables, site_bytes * self._typed_room
+
+    @functools.cached_property
+    def _rooms(self) -> dict[int, tiles.Rooms]:
+        return {}
+
+    def rooms(self, lanes: int) -> tiles.Rooms:
+        blank = functools.partial(Room.blank, self._typed_room, lanes, np.empty)
+        return self._rooms.setdefault(lanes, tiles.Rooms(blank))
 
 
 def _bit_counts(words: UInt32[Array, "paths lanes"]) -> UInt32[Array, "32 lanes"]:
@@ -185,8 +202,10 @@ def _probabilities(
     exclude: Int32[Array, "lanes excluded"],
     rates: Float32[Array, "lanes 2"],
     seeds: UInt32[Array, " lanes"],
-) -> Float32[Array, "rows lanes"]:
-    templates = paths.sample(tables.panel, queries, exclude, rates, seeds)
+    room: Room | None = None,
+) -> Float32[Array, "rows lanes"] | tuple[Float32[Array, "rows lanes"], Room]:
+    used = paths.sample(tables.panel, queries, exclude, rates, seeds, room)
+    templates = jnp.asarray(used.templates)
     labels, words, moved, places, n_pieces = map(jnp.asarray, tables.pieces)
 
     def count(piece: Array, result: Array) -> Array:
@@ -202,4 +221,5 @@ def _probabilities(
 
     result = jnp.zeros((n_rows + _WORD, len(queries)), jnp.uint8)
     result = schedules.repeat(n_pieces, len(places), count, result)
-    return result[:n_rows].astype(jnp.float32) / PATHS
+    shares = result[:n_rows].astype(jnp.float32) / PATHS
+    return shares if room is None else (shares, used)

@@ -11,7 +11,7 @@ from hapjax.imputation.calibration import IDENTITY, Calibration
 from hapjax.imputation.window import LANES, SCALE, SMALL, CopyingModel
 
 _CALIBRATION_CASES = 1 << 24
-_LEAST_TYPED = 300
+_PART_COST, _LEAST_TYPED = 1_000_000, 300
 _NE_STEP, _NE_RANGE = 3.0, (10.0, 1e9)
 # The rate is only ever raised. A lower one gains little, and is costly when the targets have more
 # errors than the panel.
@@ -35,7 +35,7 @@ def _affordable(window: CopyingModel) -> CopyingModel:
     n_sites, typed = window.blocks.n_sites, window.typed
     if window.cost <= SMALL or len(typed) <= _LEAST_TYPED:
         return window
-    middle, half = len(typed) // 2, int(n_sites * SMALL / window.cost / 2)
+    middle, half = len(typed) // 2, int(n_sites * _PART_COST / window.cost / 2)
     start = min(typed[middle] - half, typed[middle - _LEAST_TYPED // 2])
     stop = max(typed[middle] + half, typed[middle + _LEAST_TYPED // 2 - 1] + 1)
     return window.between(max(start, 0), min(stop, n_sites))

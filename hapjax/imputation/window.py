@@ -23,8 +23,8 @@ LANES = 64
 SCALE = 65_534
 """Probabilities are returned as uint16, in units of 1/SCALE."""
 
-SMALL = 1_000_000
-"""A window of at most this cost is cheap enough to tune on."""
+SMALL = 3_000_000
+"""Up to this cost, tuning on a whole window is quicker than compiling a program for a part."""
 
 padded_size = functools.partial(tiles.bucket, steps=4)
 
@@ -56,7 +56,6 @@ class Window:
         first_row: The first row of each site, and then the number of rows.
         site: The site of each row.
         allele: The allele of each row.
-        counts: The panel's copies of each row's allele.
     """
 
     def __init__(
@@ -72,7 +71,11 @@ class Window:
         self.n_rows = int(self.first_row[-1])
         self.site = np.repeat(np.arange(blocks.n_sites), n_alleles - 1)
         self.allele = (np.arange(self.n_rows) - self.first_row[self.site] + 1).astype(np.int8)
-        self.counts = blocks.allele_counts(int(n_alleles.max()))[self.site, self.allele]
+
+    @functools.cached_property
+    def counts(self) -> Integer[np.ndarray, " rows"]:
+        """The panel's copies of each row's allele."""
+        return self.blocks.allele_counts(int(self.n_alleles.max()))[self.site, self.allele]
 
     def between(self, start: int, stop: int) -> Self:
         typed = self.typed[(self.typed >= start) & (self.typed < stop)] - start
@@ -111,7 +114,17 @@ class CopyingModel(Window, abc.ABC):
         """A function with its static arguments, its tables, and the bytes that a lane needs.
 
         `function(*static, tables, *queries)`, for `TypedQueries`, is (rows, lanes) probabilities.
+        Given a `room`, it returns that too.
         """
+
+    def rooms(self, lanes: int) -> tiles.Rooms | None:
+        """What the function can take as its `room`, if anything."""
+        return None
+
+    @functools.cached_property
+    def _slopes(self) -> dict[bytes, PyTree]:
+        """Those of the latest calibration."""
+        return {}
 
     @property
     def lane_bytes(self) -> int:
@@ -147,7 +160,10 @@ class CopyingModel(Window, abc.ABC):
             np.broadcast_to(rates, (n, 2)).astype(np.float32),
             np.full(n, seed % 2**32, np.uint32),
         )
-        slopes = correction.slopes(padded(self.counts, int), self.n_haplotypes)
+        key = correction.counts.tobytes() + correction.values.tobytes()
+        if (slopes := self._slopes.get(key)) is None:
+            slopes = correction.slopes(padded(self.counts, int), self.n_haplotypes)
+            self._slopes = {key: slopes}
         return WindowTables(self.prepare(), *slopes), batch
 
     def run(self, tables: WindowTables, batch: TypedQueries) -> UInt16[Array, "queries rows"]:
@@ -158,7 +174,8 @@ class CopyingModel(Window, abc.ABC):
         # Whole groups of lanes are the tiles' items, so that no result has to be transposed.
         groups = np.minimum(np.arange(-(-n // lanes) * lanes), n - 1).reshape(-1, lanes)
         grouped, needed = jax.tree.map(lambda x: x[groups], batch), lanes * self.lane_bytes
-        found = tiles.map_tiles(kernel, tables, grouped, (len(groups),), needed, lanes=1)
+        shape, rooms = (len(groups),), self.rooms(lanes)
+        found = tiles.map_tiles(kernel, tables, grouped, shape, needed, rooms=rooms, lanes=1)
         return found.swapaxes(0, 1).reshape(found.shape[1], groups.size)[: self.n_rows, :n].T
 
     def impute(
@@ -177,14 +194,16 @@ class CopyingModel(Window, abc.ABC):
 
 @programs.keepable
 def _calibrated(
-    function: Callable[..., Array],
+    function: Callable[..., PyTree],
     static: tuple[Hashable, ...],
     tables: WindowTables,
     grouped: PyTree,
-) -> UInt16[Array, "groups rows lanes"]:
+    *room: PyTree,
+) -> UInt16[Array, "groups rows lanes"] | tuple[UInt16[Array, "groups rows lanes"], PyTree]:
     """`grouped` is `TypedQueries`, with their first axis cut into groups and lanes."""
     batch = jax.tree.map(lambda x: x.reshape(grouped.seeds.size, *x.shape[2:]), grouped)
-    probabilities = function(*static, tables.model, *batch)
-    corrected = calibration.apply(tables.is_major, tables.slopes, probabilities)
+    result = function(*static, tables.model, *batch, *room)
+    corrected = calibration.apply(tables.is_major, tables.slopes, result[0] if room else result)
     found = jnp.round(jnp.clip(corrected, 0, 1) * SCALE).astype(jnp.uint16)
-    return found.reshape(len(found), *grouped.seeds.shape).swapaxes(0, 1)
+    found = found.reshape(len(found), *grouped.seeds.shape).swapaxes(0, 1)
+    return (found, result[1]) if room else found

@@ -37,19 +37,33 @@ class MapLayout(NamedTuple):
         """The line numbers and cells of the data, a block of rows at a time."""
         start = 1
         for lines in line_blocks(source, _LONGEST_LINE):
-            rows = self._split(lines)
-            kept = [
-                i
-                for i in range(max(self.first_line - start, 0), len(lines))
-                if lines[i].strip(_BLANK) and lines[i][0] != "#" and rows[i] != self.header
-            ]
-            for i in (i for i in kept if len(rows[i]) != self.width):
-                raise InputError(
-                    f"{source.name}, line {start + i}: {len(rows[i])} columns, not {self.width}"
-                )
-            if kept:
+            rows, first = self._split(lines), max(self.first_line - start, 0)
+            if self._are_all_data(lines[first:], rows[first:]):
+                yield list(range(start + first, start + len(lines))), rows[first:]
+            elif kept := self._data(source, start, lines, rows):
                 yield [start + i for i in kept], [rows[i] for i in kept]
             start += len(lines)
+
+    def _are_all_data(self, lines: list[str], rows: list[list[str]]) -> bool:
+        """A quick test, which most blocks of most maps pass."""
+        text = "".join(lines)
+        is_plain = text.isascii() and not any(mark in text for mark in '#,;|"')
+        return is_plain and set(map(len, rows)) == {self.width} and self.header not in rows
+
+    def _data(
+        self, source: Source, start: int, lines: list[str], rows: list[list[str]]
+    ) -> list[int]:
+        """Which lines of a block, whose first has the number `start`, hold data."""
+        kept = [
+            i
+            for i in range(max(self.first_line - start, 0), len(lines))
+            if lines[i].strip(_BLANK) and lines[i][0] != "#" and rows[i] != self.header
+        ]
+        for i in (i for i in kept if len(rows[i]) != self.width):
+            raise InputError(
+                f"{source.name}, line {start + i}: {len(rows[i])} columns, not {self.width}"
+            )
+        return kept
 
     def _split(self, lines: list[str]) -> list[list[str]]:
         text = "".join(lines)

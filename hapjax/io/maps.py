@@ -1,5 +1,6 @@
 """Genetic maps in the formats of PLINK, HapMap, Eagle, SHAPEIT, IMPUTE and Minimac4."""
 
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -34,13 +35,13 @@ UNIFORM = GeneticMap(np.array([0.0, 1e6]), np.array([0.0, 1.0]))
 
 def _positions(cells: tuple[str, ...]) -> np.ndarray:
     if "".join(cells).isdecimal():
-        return np.array(cells, float)
+        return np.fromiter(map(float, cells), float, len(cells))
     return np.array([map_layouts.base_pairs(cell) for cell in cells])
 
 
 def _centimorgans(cells: tuple[str, ...]) -> np.ndarray:
     try:
-        return np.array(cells, float)
+        return np.fromiter(map(float, cells), float, len(cells))
     except ValueError:
         return np.array([map_layouts.number(cell) for cell in cells])
 
@@ -68,7 +69,7 @@ class MapFile:
         self.names_contigs = columns.contig is not None
 
     def _parsed(self, lines: list[int], rows: list[list[str]], columns: MapColumns) -> np.ndarray:
-        cells = list(zip(*rows, strict=True))
+        cells = {i: tuple(map(operator.itemgetter(i), rows)) for i in columns if i is not None}
         labels = ("",) * len(rows) if columns.contig is None else cells[columns.contig]
         numbers = {
             label: self._contigs.setdefault(map_layouts.contig_name(label), len(self._contigs))

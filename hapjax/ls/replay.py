@@ -43,8 +43,10 @@ def grouping(blocks: Layout) -> tuple[int, int]:
     return -(-count // stride), stride
 
 
-def _groups(blocks: Layout) -> tuple[Extent, Callable[[Array], Extent]]:
+def _groups(blocks: Layout, n_checkpoints: int) -> tuple[Extent, Callable[[Array], Extent]]:
     """All the groups, and a function from a group's number to its blocks."""
+    if n_checkpoints == len(blocks.classes[-1]):
+        return loops.children(blocks, blocks.depth, 0), lambda number: Extent(number, 1)
     most, longest = grouping(blocks)
     if isinstance(blocks, EvenBlocks):
         return Extent(0, most), lambda number: Extent(number * longest, longest)
@@ -74,20 +76,34 @@ class ForwardPass(NamedTuple):
 
     @classmethod
     def run(
-        cls, ring: Semiring, blocks: Layout, steps: Steps, size: Array, shape: tuple[int, int]
+        cls,
+        ring: Semiring,
+        blocks: Layout,
+        steps: Steps,
+        size: Array,
+        shape: tuple[int, int],
+        *,
+        keeps_all: bool = False,
     ) -> "ForwardPass":
-        """The arguments are those of `sparse.forward`."""
-        (n_sites, lanes), (n_groups, stride) = shape, grouping(blocks)
+        """The arguments are those of `sparse.forward`.
+
+        A pass that `keeps_all` has a checkpoint before every block: it takes more memory, and less
+        time to compile and to run.
+        """
+        n_sites, lanes = shape
+        n_groups, stride = (len(blocks.classes[-1]), 1) if keeps_all else grouping(blocks)
         is_even = isinstance(blocks, EvenBlocks)
         length = n_groups * stride * blocks.block_sites if is_even else n_sites  # type: ignore[union-attr]
         sites = sparse.site_tables(ring, blocks, steps, n_sites, length)
         model = BlockModel(ring, blocks, sites, size, lanes, lambda total: total)
 
-        groups, group = _groups(blocks)
+        groups, group = _groups(blocks, n_groups)
 
         def across_group(number: Array, carry: tuple) -> tuple:
             state, ledger, checkpoints = carry
             checkpoints = loops.with_row(checkpoints, state, number)
+            if stride == 1:
+                return *model.advance(number, (state, ledger)), checkpoints
             return *loops.over(group(number), model.advance, (state, ledger)), checkpoints
 
         state, shift = model.start(), ring.full((1, lanes), 0)
@@ -128,7 +144,7 @@ class ForwardPass(NamedTuple):
     def backwards(self, retreat: Callable[[Array, Array, Carry], Carry], carry: Carry) -> Carry:
         """`retreat(block, state before it, carry)` for the top-level blocks, last to first."""
         model, blocks = self.model, self.model.blocks
-        groups, group = _groups(blocks)
+        groups, group = _groups(blocks, len(self.checkpoints))
 
         def advance(block: Array, state: Array) -> Array:
             return model.apply(self.replay(blocks.depth - 1, block), Members(state, model.size))
@@ -136,6 +152,8 @@ class ForwardPass(NamedTuple):
         def back_across_group(count: Array, loop: tuple[Carry, Array]) -> tuple[Carry, Array]:
             number = groups.length - 1 - count
             state = lax.dynamic_index_in_dim(self.checkpoints, number, keepdims=False)
+            if len(self.checkpoints) == len(blocks.classes[-1]):
+                return retreat(number, state, loop[0]), loop[1]
             return loops.there_and_back(
                 group(number), advance, retreat, state, *loop, finish=False
             )[1:]
