@@ -15,7 +15,7 @@ from jaxtyping import Float
 from hapjax.core.semirings import Semiring
 from hapjax.ls import loops, sparse
 from hapjax.ls.loops import Extent, Index
-from hapjax.ls.sparse import Affine, BlockModel, Ledger, Members, Site
+from hapjax.ls.sparse import Affine, BlockModel, Ledger, Members, Mixing, Site
 from hapjax.ls.steps import Steps
 from hapjax.panel.blocks import Blocks
 from hapjax.panel.layouts import EvenBlocks, Layout
@@ -28,6 +28,16 @@ class KnownSite(NamedTuple):
 
     site: Site
     total: Float[Array, "1 lanes"]
+
+    @classmethod
+    def unmixed(
+        cls, ring: Semiring, sites: Site, totals: Float[Array, "sites 1 lanes"]
+    ) -> "KnownSite":
+        """Tables from which each lane can be replayed by itself."""
+        if sites.mixing is None:
+            return cls(sites, totals)
+        jump, whole = sites.mixing.as_jump(ring, totals)
+        return cls(sites.with_jump(jump), whole)
 
 
 def grouping(blocks: Layout) -> tuple[int, int]:
@@ -66,6 +76,7 @@ class ForwardPass(NamedTuple):
         checkpoints: The state before each group of blocks.
         last: The state after the last site.
         shift: The sum of all rescalings.
+        totals: Each lane's own total before each site. Where lanes mix, `sites` has their sum.
     """
 
     model: BlockModel
@@ -73,6 +84,7 @@ class ForwardPass(NamedTuple):
     checkpoints: Float[Array, "groups haplotypes lanes"]
     last: Float[Array, "haplotypes lanes"]
     shift: Float[Array, "1 lanes"]
+    totals: Float[Array, "sites 1 lanes"]
 
     @classmethod
     def run(
@@ -95,6 +107,10 @@ class ForwardPass(NamedTuple):
         is_even = isinstance(blocks, EvenBlocks)
         length = n_groups * stride * blocks.block_sites if is_even else n_sites  # type: ignore[union-attr]
         sites = sparse.site_tables(ring, blocks, steps, n_sites, length)
+        if mixing is not None:
+            idle = [(0, length - n_sites), (0, 0), (0, 0)]
+            mixing = Mixing(*(jnp.pad(x, idle, constant_values=ring.zero) for x in mixing))
+            sites = sites._replace(mixing=mixing)
         model = BlockModel(ring, blocks, sites, size, lanes, lambda total: total)
 
         groups, group = _groups(blocks, n_groups)
@@ -110,7 +126,8 @@ class ForwardPass(NamedTuple):
         ledger = Ledger(shift, loops.empty_rows(length, shift))
         start = state, ledger, loops.empty_rows(n_groups, state)
         state, ledger, checkpoints = loops.over(groups, across_group, start)
-        return cls(model, KnownSite(sites, ledger.records), checkpoints, state, ledger.shift)
+        known = KnownSite.unmixed(ring, sites, ledger.records)
+        return cls(model, known, checkpoints, state, ledger.shift, ledger.records)
 
     @property
     def is_possible(self) -> Array:

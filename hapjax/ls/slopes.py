@@ -25,7 +25,7 @@ STAY, JUMP, EMISSION, SIZE = range(4)
 """The places of the factors."""
 
 
-def _site_slopes(ring: Semiring, wanted: tuple[int, ...], at: Crossing) -> dict[int, list[Array]]:
+def site_slopes(ring: Semiring, wanted: tuple[int, ...], at: Crossing) -> dict[int, list[Array]]:
     """For each wanted factor of a site, its (rows, lanes) slopes in pieces."""
     staying = [ring.mul(at.emission, at.staying)] if STAY in wanted else []
     if EMISSION in wanted:
@@ -46,7 +46,7 @@ def _on_blocks(
     forward = ForwardPass.run(ring, blocks, *factors.in_ring(ring, point, observations), shape)
     by_site, by_size = smoothing.tabulate(
         forward,
-        functools.partial(_site_slopes, ring, wanted),
+        functools.partial(site_slopes, ring, wanted),
         wants_sizes=SIZE in wanted,
         leaf_sites=MAX_LEAF_SITES * (1 if blocks is observations.blocks else MAX_CHILDREN),
     )

@@ -14,6 +14,7 @@ import jax
 from jax import Array
 from jaxtyping import Float, PyTree
 
+from hapjax.core import schedules
 from hapjax.core.semirings import Semiring
 from hapjax.ls import loops
 from hapjax.ls.loops import Index
@@ -113,7 +114,12 @@ class Smoother(NamedTuple):
         onwards = ring.fold(ring.mul(emission, after.by_b))
         switching = ring.mul(onwards, ring.mul(total, factor))
         seen, output = self.visit(seen, Crossing(site, emission, staying, landing, switching))
-        switched = Gains(ring.mul(ring.mul(steps.jump[None], factor), onwards), None)
+        if site.mixing is None:
+            by_total = ring.mul(ring.mul(steps.jump[None], factor), onwards)
+        else:
+            by_total = ring.mul(site.mixing.backwards(ring, onwards), factor)
+            by_total = schedules.stored(site.number, by_total)
+        switched = Gains(by_total, None)
         stays = ring.mul(ring.mul(steps.stay[None], factor), emission)
         return (self.retreat(after, ahead, members, stays, switched), seen), output
 
@@ -188,7 +194,7 @@ class Smoother(NamedTuple):
             by_size = ring.add(ring.add(by_size, gains.by_size), ring.mul(beta, affine.b))
         beta = ring.add(ring.mul(affine.a, beta), gains.by_mass)
         # Rounding would otherwise let the sum of forward times backward drift from one.
-        beta = ring.mul(beta, ring.inverse(ring.fold(start.by_a)))
+        beta = ring.mul(beta, ring.inverse(model.pooled(ring.fold(start.by_a))))
         return Gains(ring.bounded(beta), by_size), work
 
 
@@ -214,7 +220,7 @@ def smooth(
         counts = [leaf_sites] + [MAX_CHILDREN] * (model.blocks.depth - 1)
         rooms = tuple(loops.empty_rows(n + 1, model.identity(k)) for k, n in enumerate(counts))
     ones = ring.full(forward.last.shape, ring.one)
-    beta = ring.mul(ones, ring.inverse(ring.total(forward.last, keepdims=True)))
+    beta = ring.mul(ones, ring.inverse(model.pooled(ring.total(forward.last, keepdims=True))))
     end = Gains(beta, ring.full(beta.shape, ring.zero) if wants_sizes else None)
     smoother = Smoother(forward, visit, wants_sizes)
     start, work = forward.backwards(

@@ -38,12 +38,45 @@ class Members(NamedTuple):
     size: Num[Array, " classes #lanes"] | Trace
 
 
+class Mixing(NamedTuple):
+    """Switches that join lanes. Each query has a lane in every layer, and layers lie end to end.
+
+    A switch draws on its own lane's total by `within`, and on that of all the query's lanes by
+    `across`. These take the place of the steps' `jump`.
+    """
+
+    within: Num[Array, "layers queries"]
+    across: Num[Array, "layers queries"]
+
+    def pooled(self, ring: Semiring, values: Num[Array, "*rows lanes"]) -> Array:
+        """In each lane, the total over its query's lanes."""
+        layered = values.reshape(-1, *self.across.shape[-2:])
+        totals = ring.total(layered, 1, keepdims=True)
+        return jnp.broadcast_to(totals, layered.shape).reshape(values.shape)
+
+    def as_jump(self, ring: Semiring, total: Num[Array, "*sites 1 lanes"]) -> tuple[Array, Array]:
+        """A jump and a total that give the same step to lanes that are not joined."""
+        whole = self.pooled(ring, total)
+        share = ring.mul(total, ring.inverse(whole)).reshape(self.within.shape)
+        jump = ring.add(ring.mul(self.within, share), self.across)
+        return jump.reshape(*jump.shape[:-2], -1), whole
+
+    def backwards(self, ring: Semiring, onwards: Num[Array, "1 lanes"]) -> Num[Array, "1 lanes"]:
+        """The slope by each lane's total, from the slope by what lands in each lane."""
+        within, across = (ring.mul(x.reshape(onwards.shape), onwards) for x in self)
+        return ring.add(within, self.pooled(ring, across))
+
+
 class Site(NamedTuple):
     """What a step reads at a site; or, with a leading axis, the tables of all sites."""
 
     number: Int32[Array, ""]
     alleles: Integer[Array, " classes"]
     steps: Steps
+    mixing: Mixing | None = None
+
+    def with_jump(self, jump: Num[Array, "*sites lanes"]) -> "Site":
+        return self._replace(steps=self.steps._replace(jump=jump))
 
 
 class Ledger(NamedTuple):
@@ -112,6 +145,17 @@ class BlockModel(NamedTuple):
         """Give each class of a block's parent the values of its class in the block."""
         return gather(values, loops.classes(self.blocks, level, block))
 
+    def pooled(self, values: Num[Array, "1 lanes"]) -> Num[Array, "1 lanes"]:
+        """In each lane, the total over its query's lanes."""
+        return values if self.sites.mixing is None else self.sites.mixing.pooled(self.ring, values)
+
+    def unmixed(self, site: Site, total: Value) -> tuple[Site, Value]:
+        """A site and the total before it, as each lane sees them by itself."""
+        if site.mixing is None:
+            return site, total
+        jump, whole = schedules.stored(site.number, site.mixing.as_jump(self.ring, total))
+        return site.with_jump(jump), whole
+
     def transition(self, site: Site, total: Value) -> tuple[Affine, Array]:
         """The map of staying or switching just before a site, rescaled, and the rescaling."""
         ring, steps = self.ring, site.steps
@@ -130,7 +174,7 @@ class BlockModel(NamedTuple):
     def across_leaf(self, leaf: Index, members: Members, ledger: Ledger) -> tuple[Affine, Ledger]:
         def step(carry: tuple[Affine, Array], site: Site) -> tuple[tuple[Affine, Array], PyTree]:
             total = self.ring.fold(self.apply(carry[0], members))  # Equation 8.
-            affine, shift = self.step(carry[0], site, total)
+            affine, shift = self.step(carry[0], *self.unmixed(site, total))
             return (affine, carry[1] + shift), self.record(total)
 
         sites, start = self.children(0, leaf), (self.identity(0), ledger.shift)
