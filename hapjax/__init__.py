@@ -12,7 +12,7 @@ from hapjax.core.limits import limits
 from hapjax.core.version import VERSION
 
 if TYPE_CHECKING:
-    from hapjax import ls, mpsc, probhap, surface, vmm
+    from hapjax import ancestry, ls, mpsc, probhap, surface, vmm
     from hapjax.core.likelihoods import Likelihoods
     from hapjax.imputation.arrays import impute
     from hapjax.panel.core import Panel
@@ -31,6 +31,7 @@ __all__ = [
     "InputError",
     "Likelihoods",
     "Panel",
+    "ancestry",
     "impute",
     "impute_files",
     "limits",

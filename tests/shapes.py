@@ -74,5 +74,6 @@ def checked(function):
     return call
 
 
-PACKAGES = "core", "panel", "ls", "mpsc", "probhap", "surface", "vmm", "imputation", "phasing"
+PACKAGES = "core", "panel", "ls", "mpsc", "probhap", "surface", "vmm"
+PACKAGES += "ancestry", "imputation", "phasing"
 jaxtyping.install_import_hook([f"hapjax.{name}" for name in PACKAGES], f"{__name__}.checked")

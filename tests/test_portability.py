@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 import hapjax as hj
+from hapjax.ancestry.contigs import GroupedContig
 from hapjax.core import tiles
 from hapjax.imputation.sampled import SampledModel
 from tests.cases import as_genotypes, related
@@ -36,6 +37,11 @@ def everything():
     yield lambda: hj.ls.viterbi(panel, queries, hj.ls.Params(0.01, 0.01), "sparse")
     yield lambda: hj.ls.allele_posterior(panel, queries, hj.ls.Params(0.01, 0.01))
     yield lambda: hj.ls.group_posterior(panel, queries, hj.ls.Params(0.01, 0.01), np.arange(40) % 2)
+    groups, centimorgans = np.arange(40) % 2, np.arange(24.0)
+    copying = hj.ancestry.Copying(1, 0, np.eye(2) + 0.1, 0.01)
+    admixture = hj.ancestry.Admixture(np.ones(24), 10, np.ones(2), copying)
+    yield lambda: hj.ancestry.posterior(panel, groups, queries, admixture)
+    yield lambda: GroupedContig(panel, groups, centimorgans, 24).expectations(queries, admixture)
     for loss in ("likelihood", "dosage"):
         yield lambda loss=loss: hj.ls.fit(panel, loss=loss, steps=0)
     for kind in ("leftmost", "rightmost", "length_maximal"):

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 import hapjax as hj
+from tests.ancestry.cases import admixed
 from tests.cases import as_genotypes, related
 
 ALLELES, QUERIES = related(0, 8, 6, 4, missing=0.05)
@@ -70,6 +71,22 @@ def _of_chain(function):
     return Call(lambda x: function(model, x), COMPLETE, "probabilities", of_rate)
 
 
+def _of_admixture(function):
+    def at(queries, rate):
+        copying = hj.ancestry.Copying(0.3, 0.1, np.eye(2) + 0.1, rate / 4)
+        return function(
+            PANEL, GROUPS, queries, hj.ancestry.Admixture(np.ones(8), 9, RATES, copying)
+        )
+
+    return Call(lambda x: at(x, 0.2), QUERIES, "every parameter", lambda rate: at(QUERIES, rate))
+
+
+def _fit_of_admixture():
+    case = admixed()
+    panel, where = hj.Panel.from_array(case.panel), case.positions / 1e6
+    return _on_the_host(lambda x: hj.ancestry.fit(panel, case.groups, x, where), case.targets.T[:2])
+
+
 def _vertex_paths(queries):
     return surface.paths(PANEL, queries, surface.haploid(PANEL, queries, capacity=4))
 
@@ -97,6 +114,9 @@ CALLS = {
     ),
     "ls.diploid.phase": lambda: _on_the_host(lambda x: diploid.phase(PANEL, x, PARAMS), COMPLETE),
     "impute": lambda: _on_the_host(lambda x: hj.impute(PANEL, x, np.arange(8) / 100), QUERIES),
+    "ancestry.log_likelihood": lambda: _of_admixture(hj.ancestry.log_likelihood),
+    "ancestry.posterior": lambda: _of_admixture(hj.ancestry.posterior),
+    "ancestry.fit": _fit_of_admixture,
     "surface.haploid": lambda: Call(lambda x: surface.haploid(PANEL, x, capacity=4), QUERIES),
     "surface.diploid": lambda: Call(lambda x: surface.diploid(PANEL, x, capacity=4), GENOTYPES),
     "surface.paths": lambda: Call(_vertex_paths, QUERIES),

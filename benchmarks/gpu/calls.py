@@ -27,6 +27,7 @@ from hapjax.probhap.fragments import CERTAIN
 
 PARAMS = hj.ls.Params(np.float32(1e-3), np.float32(1e-4))
 _GROUPS, _READ_SITES, _READ_DEPTH, _TYPED_SHARE = 4, 8, 6, 1 / 12
+_ANCESTRIES = 3
 
 
 class Call(NamedTuple):
@@ -90,6 +91,15 @@ def group_posterior(work: Workload) -> Call:
     groups = np.arange(work.panel.n_haplotypes) % _GROUPS
     function = functools.partial(hj.ls.group_posterior, groups=groups)
     return Call(function, (work.panel, work.queries, PARAMS))
+
+
+def ancestry(work: Workload, name: str) -> Call:
+    """The function of local ancestry of this name, with its panel and parameters as constants."""
+    groups, even = np.arange(work.panel.n_haplotypes) % _ANCESTRIES, np.ones(_ANCESTRIES)
+    copying = hj.ancestry.Copying(5, 1e-4, np.eye(_ANCESTRIES) + 0.02, 0.01)
+    params = hj.ancestry.Admixture(np.full(work.panel.n_sites, 1e-3), 10, even, copying)
+    function = functools.partial(getattr(hj.ancestry, name), work.panel, groups, params=params)
+    return Call(function, (work.queries,))
 
 
 def viterbi(work: Workload, ploidy: int = 1, **options: object) -> Call:

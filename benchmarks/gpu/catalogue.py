@@ -167,7 +167,11 @@ _PHASING_AND_IMPUTATION = [
         "ls.diploid.phase, one sweep", calls.phasing, Budget(68), Size(sites=1024), tolerance=0.02
     ),
 ]
-ENTRIES = [*_LI_STEPHENS, *_DIPLOID, *_COVERS, *_SURFACES, *_PHASING_AND_IMPUTATION]
+_ANCESTRY = [
+    Entry("ancestry.log_likelihood", partial(calls.ancestry, name="log_likelihood"), Budget(5)),
+    Entry("ancestry.posterior", partial(calls.ancestry, name="posterior"), Budget(15)),
+]
+ENTRIES = [*_LI_STEPHENS, *_DIPLOID, *_COVERS, *_SURFACES, *_PHASING_AND_IMPUTATION, *_ANCESTRY]
 
 
 def chosen(words: str | None) -> list[Entry]:
