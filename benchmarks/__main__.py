@@ -14,7 +14,17 @@ from matplotlib.figure import Figure
 
 from benchmarks.measure import arguments
 
-SUITE = "engine", "surfaces", "covers", "imputation", "reads", "phasing", "scale", "gpu.sweep"
+SUITE = (
+    "engine",
+    "surfaces",
+    "covers",
+    "imputation",
+    "reads",
+    "phasing",
+    "ancestry",
+    "scale",
+    "gpu.sweep",
+)
 TIMES = "seconds", "ns_a_site", "s_a_query"
 
 

@@ -61,7 +61,7 @@ def real(options: argparse.Namespace) -> Path:
     return folder
 
 
-def _simulated_map(real: Path | None, megabases: int) -> tuple[GeneticMap, msprime.RateMap]:
+def simulated_map(real: Path | None, megabases: int) -> tuple[GeneticMap, msprime.RateMap]:
     """The map from 1 Mb on, and the same for msprime, whose positions start at 0."""
     source = MapFile(real / "chr20.b37.gmap.gz").contig("20") if real else UNIFORM
     edges = np.arange(0, megabases * 1e6 + 1, 5000)
@@ -74,7 +74,7 @@ def simulated(options: argparse.Namespace) -> Path:
     n_panel, n_targets, megabases = (500, 50, 1) if options.quick else (10_000, 1000, 5)
     folder = options.data / ("sim-quick" if options.quick else "sim")
     if not (folder / "map.plink").exists():
-        points, rates = _simulated_map(options.real, megabases)
+        points, rates = simulated_map(options.real, megabases)
         trees = coalescent(2 * (n_panel + n_targets), megabases, 1, rates)
         alleles = np.array([x.genotypes.astype(np.int8) for x in trees.variants(copy=False)])
         counts = alleles[:, 2 * n_targets :].sum(axis=1)
@@ -92,7 +92,7 @@ def biobank(options: argparse.Namespace, n_haplotypes: int, *, bref3: bool = Fal
     """An index, and targets that are the same whatever its size. One site in 3 kb is typed."""
     size, n_targets, megabases = (20_000, 50, 1) if options.quick else (1_000_000, 1000, 2)
     folder = options.data / f"biobank-{size}-{n_haplotypes}"
-    population = Biobank(size + 2 * n_targets, _simulated_map(options.real, megabases)[0])
+    population = Biobank(size + 2 * n_targets, simulated_map(options.real, megabases)[0])
     panel = n_targets, n_targets + n_haplotypes // 2
     if not (folder / "map.plink").exists():
         folder.mkdir(exist_ok=True)
