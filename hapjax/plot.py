@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 MAX_ROWS = 40
@@ -47,6 +49,85 @@ def mosaics(rows: Sequence[Mosaic], contig: str) -> "Figure":
     axes.set_yticks(range(len(rows)), [_text(row.name) for row in rows], fontsize=8)
     axes.set(xlabel=f"Position on {_text(contig)} (Mb)", ylim=(len(rows) - 0.4, -0.6), xmargin=0)
     axes.set_title("Copied segments, coloured by template; ticks are mismatches")
+    return figure
+
+
+class PaintedHaplotype(NamedTuple):
+    """The tracts of one of a sample's haplotypes on a contig."""
+
+    sample: int
+    copy: int
+    contig: str
+    starts: np.ndarray
+    ends: np.ndarray
+    ancestries: np.ndarray
+
+
+def _name_ticks(axis: "Axis", names: Sequence[str], rotation: int = 0) -> None:
+    """As many of the names as there is room for."""
+    shown = range(0, len(names), -(-len(names) // (2 * MAX_ROWS)))
+    axis.set_ticks(shown, [_text(names[i]) for i in shown], fontsize=7, rotation=rotation)
+
+
+def _paint_chromosomes(axes: "Axes", rows: Sequence[PaintedHaplotype], colours: np.ndarray) -> None:
+    """Contigs lie end to end. One alone keeps its own positions."""
+    spans: dict[str, tuple[int, int]] = {}
+    for row in rows:
+        low, high = spans.get(row.contig, (row.starts[0], row.ends[-1]))
+        spans[row.contig] = min(low, row.starts[0]), max(high, row.ends[-1])
+    lows, highs = np.array(list(spans.values())).T
+    gap = (highs - lows).sum() / 100
+    shifts = np.cumsum(np.append(0, highs[:-1] - lows[1:] + gap))
+    shift_of = dict(zip(spans, shifts, strict=True))
+    for row in rows:
+        bars = np.stack([row.starts + shift_of[row.contig], row.ends - row.starts], axis=1) / 1e6
+        height = row.sample - 0.4 + 0.42 * row.copy, 0.38
+        axes.broken_barh(bars.tolist(), height, facecolors=colours[row.ancestries])
+    axes.set(xlabel=f"Position on {_text(rows[0].contig)} (Mb)", xmargin=0)
+    if len(spans) > 1:
+        axes.set_xticks((shifts + (lows + highs) / 2) / 1e6, list(map(_text, spans)))
+        axes.set_xlabel("Contig")
+
+
+def ancestry(
+    rows: Sequence[PaintedHaplotype],
+    proportions: np.ndarray,
+    samples: Sequence[str],
+    groups: Sequence[str],
+) -> "Figure":
+    """The first samples' painted chromosomes, and a bar of proportions for every sample."""
+    from matplotlib import colormaps
+
+    n_rows, numbers = min(len(samples), MAX_ROWS), np.arange(len(groups))
+    figure = _figure(11, 4 + 0.22 * n_rows)
+    painted, bars = figure.subplots(2, height_ratios=[0.6 + 0.22 * n_rows, 2])
+    colours = colormaps["tab10" if len(groups) <= 10 else "tab20"](numbers % 20)
+    _paint_chromosomes(painted, rows, colours)
+    _name_ticks(painted.yaxis, samples[:n_rows])
+    painted.set(ylim=(n_rows - 0.4, -0.6), title="Local ancestry of each sample's haplotypes")
+    edges, tops = np.arange(len(samples) + 1) - 0.5, proportions.cumsum(axis=1).T
+    layers = [
+        bars.stairs(top, edges, baseline=top - share, fill=True, color=colour)
+        for top, share, colour in zip(tops, proportions.T, colours, strict=True)
+    ]
+    if len(samples) <= 4 * MAX_ROWS:
+        bars.vlines(edges, 0, 1, color="white", lw=1)
+    _name_ticks(bars.xaxis, samples, rotation=90)
+    bars.set(ylabel="Proportion", ylim=(0, 1), xlim=edges[[0, -1]])
+    figure.legend(layers, list(map(_text, groups)), loc="outside right upper")
+    return figure
+
+
+def coancestry(lengths: np.ndarray, recipients: Sequence[str], groups: Sequence[str]) -> "Figure":
+    """A heat map of the share of each recipient's length that is copied from each group."""
+    figure = _figure(5 + 0.25 * min(len(groups), 40), 3.5 + 0.12 * min(len(recipients), 80))
+    axes = figure.subplots()
+    shares = lengths / np.maximum(lengths.sum(axis=1, keepdims=True), 1e-30)
+    image = axes.imshow(shares, aspect="auto", cmap="YlOrRd", vmin=0, interpolation="nearest")
+    figure.colorbar(image, label="Share of the length copied")
+    _name_ticks(axes.xaxis, groups, rotation=90)
+    _name_ticks(axes.yaxis, recipients)
+    axes.set(xlabel="Donor group", ylabel="Recipient", title="Coancestry")
     return figure
 
 

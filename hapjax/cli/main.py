@@ -11,6 +11,7 @@ from typing import NoReturn
 import click
 
 from hapjax.cli import (
+    ancestry,
     check,
     compare,
     demo,
@@ -80,6 +81,7 @@ def cli() -> None:
 
 
 for module in (
+    ancestry,
     check,
     compare,
     demo,
