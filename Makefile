@@ -1,16 +1,25 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -q -n auto --dist worksteal
 # The CUDA compiler slows JAX's start, and prints errors where there is no GPU, so it is kept apart.
 PLAN_VENV ?= $(VENV)/gpu-plan
 
-.PHONY: demo test lint wheel benchmark gpu-plan
+.PHONY: demo test test-all lint docs wheel benchmark gpu-plan
 
 demo: $(VENV)/.installed
 	$(BIN)/hapjax demo
 
+# Most tests compile with little optimising, to save time. The oracles run as users' programs do.
 test: $(VENV)/.developing
-	$(BIN)/pytest -q -n auto --dist worksteal
+	$(PYTEST) -m 'not (oracle or thorough)'
+	XLA_FLAGS= $(PYTEST) -m oracle
+
+test-all: test
+	$(PYTEST) -m thorough
+
+docs: $(VENV)/.developing
+	$(BIN)/mkdocs build
 
 # mypy's type for a mixed tuple can depend on the hash seed.
 lint: $(VENV)/.developing

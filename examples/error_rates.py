@@ -68,16 +68,17 @@ def draw(history: np.ndarray) -> Figure:
     return figure
 
 
-def main() -> None:
+def main() -> np.ndarray:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("-o", default="error_rates.png")
-    parser.add_argument("--tiny", action="store_true", help="only show that it runs")
+    parser.add_argument("--tiny", action="store_true", help="a small case, for the tests")
     options = parser.parse_args()
     history = learn(*simulate(200 if options.tiny else 5000))
     for phred, truth, learned in zip(PHRED, TRUE, history[-1], strict=True):
         print(f"Q{phred}: true error {truth:.4f}, learned {learned:.4f}")
     draw(history).savefig(options.o, dpi=110)
+    return history[-1]
 
 
 if __name__ == "__main__":
-    main()
+    learned = main()

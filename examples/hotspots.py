@@ -10,20 +10,20 @@ import hapjax as hj
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("-o", default="hotspots.png")
-parser.add_argument("--tiny", action="store_true", help="only show that it runs")
+parser.add_argument("--tiny", action="store_true", help="a small case, for the tests")
 options = parser.parse_args()
 
 edges = np.array([0, 100, 104, 230, 234, 380, 384, 500]) * 1e3
 rates = np.array([0.3, 30, 0.3, 12, 0.3, 50, 0.3]) * 1e-8
 true_map = msprime.RateMap(position=edges, rate=rates)
 trees = msprime.sim_ancestry(
-    8 if options.tiny else 100, population_size=1e4, recombination_rate=true_map, random_seed=1
+    20 if options.tiny else 100, population_size=1e4, recombination_rate=true_map, random_seed=1
 )
 panel = hj.Panel.from_tree_sequence(msprime.sim_mutations(trees, 1.3e-8, random_seed=1))
 panel = panel.subset(sites=panel.allele_counts.max(axis=1) < 0.95 * panel.n_haplotypes)
 
 found = hj.ls.fit(
-    panel, centimorgans=panel.positions / 1e6, per_interval=True, steps=2 if options.tiny else 80
+    panel, centimorgans=panel.positions / 1e6, per_interval=True, steps=12 if options.tiny else 80
 )
 # The likelihood sees only Nₑ times the rate; the simulation's Nₑ gives the rate its scale.
 learned = np.diff(found.centimorgans) / np.diff(panel.positions) * 1e6 * found.ne / 1e4

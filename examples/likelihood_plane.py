@@ -12,7 +12,7 @@ from hapjax import simulate
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("-o", default="likelihood_plane.png")
-parser.add_argument("--tiny", action="store_true", help="only show that it runs")
+parser.add_argument("--tiny", action="store_true", help="a small case, for the tests")
 options = parser.parse_args()
 
 n_haplotypes, n_sites = (12, 60) if options.tiny else (100, 1000)

@@ -10,12 +10,13 @@ import jax
 import numpy as np
 import pytest
 
+import hapjax as hj
 from tests import files
 
 ROOT = Path(__file__).parent.parent
 PAGES = [
     page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
     if re.search("```(python|sh)\n", page.read_text())
 ]
 
@@ -48,17 +49,94 @@ def _rate_is_learned(names):
     assert np.abs(true - learned).mean() < 0.3
 
 
-RECOVERIES = {"mixture.py": _mixture_is_found, "rate_network.py": _rate_is_learned}
+def _hotspots_stand_out(names):
+    middles = (names["panel"].positions[1:] + names["panel"].positions[:-1]) / 2
+    is_hot = names["true_map"].get_rate(middles) > 1e-7
+    assert names["learned"][is_hot].mean() > 2 * np.median(names["learned"][~is_hot])
+
+
+def _arrows_point_uphill(names):
+    values, gradients = names["values"].reshape(13, 13), names["gradients"].reshape(13, 13, 2)
+    by_rho, by_theta = np.gradient(values, 0.25)
+    for exact, coarse in zip(gradients.transpose(2, 0, 1), (by_theta, by_rho), strict=True):
+        assert np.corrcoef(exact.ravel(), coarse.ravel())[0, 1] > 0.95
+
+
+def _error_rates_are_learned(names):
+    assert np.abs(np.log(names["learned"] / names["TRUE"])).max() < 0.4
+
+
+def _a_huge_beta_is_worse(names):
+    for (_, task), losses in names["results"].items():
+        for curves in losses.values():
+            assert np.isfinite(curves.errors).all() and 0 < curves.scaled < 3
+        if task == "Imputation":
+            assert losses["Hamming"].errors[:, -1].sum() > losses["Hamming"].at_scaled.sum()
+
+
+def _both_methods_agree(names):
+    dense, sparse = ([run.log_likelihood for run in runs] for runs in names["results"].values())
+    np.testing.assert_allclose(sparse, dense, rtol=1e-4)
+    assert sparse[-1] > sparse[0]
+
+
+def _pruning_pays_and_scores_are_honest(names):
+    whole, pruned, reliabilities = names["results"]
+    strict = pruned["confidence and link"][-2]
+    assert strict.percent_phased < whole.percent_phased
+    assert strict.long_switches + strict.flips < (whole.long_switches + whole.flips) / 4
+    np.testing.assert_allclose(*reliabilities["transition"], atol=0.2)
+
+
+def _covers_shrink_and_votes_are_right(names):
+    threadings, votes = names["results"]
+    small, large = threadings.values()
+    assert (large.sizes <= small.sizes).mean() > 0.9 and large.sizes.sum() < small.sizes.sum()
+    assert votes[16].called < votes[1].called and votes[16].right >= votes[1].right > 95
+
+
+def _em_and_longer_fragments_help(names):
+    dense, sparse = names["results"].values()
+    assert dense.variable[0] < min(dense.fixed[0], sparse.variable[0])
+    assert dense.variable[0] + sparse.variable[0] < dense.before_em[0] + sparse.before_em[0]
+
+
+CHECKS = {
+    "error_rates.py": _error_rates_are_learned,
+    "hotspots.py": _hotspots_stand_out,
+    "jin_terhorst.py": _a_huge_beta_is_worse,
+    "kuleshov.py": _pruning_pays_and_scores_are_honest,
+    "likelihood_plane.py": _arrows_point_uphill,
+    "mixture.py": _mixture_is_found,
+    "rate_network.py": _rate_is_learned,
+    "rosen_paten.py": _both_methods_agree,
+    "sanaullah.py": _covers_shrink_and_votes_are_right,
+    "wu_zhang_chan.py": _em_and_longer_fragments_help,
+}
 
 
 @pytest.mark.parametrize(
-    "script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.name
+    "script", sorted(ROOT.glob("examples/**/*.py")), ids=lambda script: script.name
 )
-def test_examples(script, tmp_path, monkeypatch):
-    monkeypatch.setattr(sys, "argv", [str(script), "--tiny", "-o", str(tmp_path / "out.png")])
+def test_an_example_finds_what_it_says(script, tmp_path, monkeypatch):
+    small = ["--size", "tiny"] if script.parent.name == "papers" else ["--tiny"]
+    monkeypatch.setattr(sys, "argv", [str(script), *small, "-o", str(tmp_path / "out.png")])
     # They run as users run them. Optax does not keep to strict promotion.
     with jax.numpy_dtype_promotion("standard"):
         names = runpy.run_path(str(script), run_name="__main__")
-    assert (tmp_path / "out.png").stat().st_size > 10_000
-    if script.name in RECOVERIES:
-        RECOVERIES[script.name](names)
+    CHECKS[script.name](names)
+    assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_reference_has_every_public_name():
+    page = (ROOT / "docs/reference/python.md").read_text()
+    assert [x for x in hj.__all__ if f"- {x}\n" not in page and f"hapjax.{x}\n" not in page] == []
+
+
+def test_the_demo_tells_of_each_model_in_a_screenful():
+    said = files.run("demo").stdout
+    assert len(said.splitlines()) <= 24 and max(map(len, said.splitlines())) <= 80
+    said = " ".join(said.split())
+    assert float(re.search(r"truth of (\S+) at common", said)[1]) > 0.9
+    assert float(re.search(r"(\S+)% came out the wrong way", said)[1]) < 5
+    assert all(word in said for word in ("ProbHap", "Li-Stephens", "surface", "cover", "tutorial"))

@@ -11,7 +11,7 @@ from hapjax.cli import options
 )
 @options.running(seeded=True)
 def command(folder: str | None, seed: int) -> None:
-    """Impute data that it simulates, and score the result."""
+    """Show what the models do, on data that it simulates."""
     from hapjax.workflows.demo import demo
 
     demo(folder, seed)
