@@ -12,8 +12,8 @@ demo: $(VENV)/.installed
 
 # Most tests compile with little optimising, to save time. The oracles run as users' programs do.
 test: $(VENV)/.developing
-	$(PYTEST) -m 'not (oracle or thorough)'
-	XLA_FLAGS= $(PYTEST) -m oracle
+	$(PYTEST) -m 'not thorough and (gpu or not oracle)'
+	XLA_FLAGS= $(PYTEST) -m 'not thorough and oracle and not gpu'
 
 test-all: test
 	$(PYTEST) -m thorough

@@ -99,7 +99,7 @@ def on_real_data(folder: Path, first: slice) -> None:
 def main() -> None:
     options = arguments(__doc__, 1)
     panel, queries = papers_simulation(2e6 if options.quick else 1e8)
-    compare("haploid surface", panel, queries, 0, hull=True, peer=options.quick)
+    compare("haploid surface", panel, queries, 0, hull=options.quick, peer=options.quick)
     first = slice(200 if options.quick else 2000)
     pairs = genotypes(queries[:4, first])
     compare("diploid surface", panel.subset(sites=first), pairs, 0, hull=False, peer=False)

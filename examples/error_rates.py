@@ -73,7 +73,7 @@ def main() -> np.ndarray:
     parser.add_argument("-o", default="error_rates.png")
     parser.add_argument("--tiny", action="store_true", help="a small case, for the tests")
     options = parser.parse_args()
-    history = learn(*simulate(200 if options.tiny else 5000))
+    history = learn(*simulate(2000 if options.tiny else 5000))
     for phred, truth, learned in zip(PHRED, TRUE, history[-1], strict=True):
         print(f"Q{phred}: true error {truth:.4f}, learned {learned:.4f}")
     draw(history).savefig(options.o, dpi=110)

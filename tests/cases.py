@@ -1,6 +1,12 @@
 """Seeded inputs that several tests share."""
 
 import numpy as np
+import pytest
+
+
+def thorough(*values):
+    """Parameters that only `make test-all` runs."""
+    return pytest.param(*values, marks=pytest.mark.thorough)
 
 
 def mosaics(rng, founders, count, switch=0.03, mutation=0.01, n_alleles=2):

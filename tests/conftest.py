@@ -30,7 +30,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-@pytest.fixture(params=["cpu", "gpu"])
+@pytest.fixture(params=["cpu", pytest.param("gpu", marks=pytest.mark.gpu)])
 def schedule(request):
     """Run a test under each schedule. The GPU's program runs on the CPU."""
     with hj.limits(schedule=request.param):

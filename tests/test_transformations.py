@@ -11,7 +11,7 @@ import pytest
 
 import hapjax as hj
 from tests import transformations
-from tests.cases import related
+from tests.cases import related, thorough
 from tests.transformations import CALLS
 
 TABLE = (Path(__file__).parent.parent / "docs/jax.md").read_text().splitlines()
@@ -79,10 +79,18 @@ def check_derivatives(call, compilations):
     assert np.isnan(jax.grad(scalar)(np.float32(-3))), "a rate out of range"
 
 
-@pytest.mark.parametrize("name", CALLS)
+def test_the_docs_print_the_table():
+    assert [name for name in CALLS if transformations.row(name, CALLS[name]()) not in TABLE] == []
+
+
+# These share their code with a row that always runs, and take long to compile.
+SLOW = {"ls.posterior", "ls.group_posterior", "ls.diploid.posterior", "ls.diploid.viterbi"}
+SLOW |= {"ls.diploid.sample", "surface.diploid"}
+
+
+@pytest.mark.parametrize("name", [thorough(name) if name in SLOW else name for name in CALLS])
 def test_a_function_does_what_the_table_says(name, compilations):
     call = CALLS[name]()
-    assert transformations.row(name, call) in TABLE
     expected = twice(call.function, call.batch, compilations)
     if not call.traces:
         for transform in (jax.jit, lambda f: lambda x: jax.vmap(f)(x[None])):

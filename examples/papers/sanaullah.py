@@ -79,7 +79,9 @@ def vote(alleles: np.ndarray, typed: np.ndarray, calls: np.ndarray, min_support:
     `MISSING` elsewhere. `hapjax impute --method mpsc` does the same to files."""
     pbwt = hj.PBWT.from_panel(hj.Panel.from_array(alleles[typed]))
     covers = hj.mpsc.cover(pbwt, calls, min_support=min_support)
-    starts, ends, voters = jax.device_get((covers.start, covers.end, hj.mpsc.carriers(pbwt, covers)))
+    starts, ends, voters = jax.device_get(
+        (covers.start, covers.end, hj.mpsc.carriers(pbwt, covers))
+    )
     edges = np.concatenate([[-1], typed, [len(alleles)]])
     has_votes = np.zeros((2, len(calls), len(alleles)), bool)
     for query, segment in np.argwhere(starts >= 0):

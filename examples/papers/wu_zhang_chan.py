@@ -94,7 +94,8 @@ def main() -> dict[str, Errors]:
     size = SIZES[options.size]
     alleles = common_alleles(options.panel, size)
     results = {
-        name: experiment(regions(alleles, spacing, size), size) for name, spacing in SPACINGS.items()
+        name: experiment(regions(alleles, spacing, size), size)
+        for name, spacing in SPACINGS.items()
     }
 
     figure = Figure(figsize=(10, 6.5), layout="constrained")

@@ -13,6 +13,8 @@ from hapjax.core.errors import InputError
 from hapjax.vmm import fragments, lattice
 from hapjax.vmm.model import Model
 
+_BACKOFF = 4.0
+
 
 class Fit(NamedTuple):
     """A fitted model.
@@ -20,7 +22,7 @@ class Fit(NamedTuple):
     Attributes:
         history: The log-likelihood of the first model, and after each iteration.
         objective: The same, plus the log of the prior that the smoothing stands for. It never
-            falls while the fragment set is fixed.
+            falls while the fragment set is fixed and there is no `backoff`.
     """
 
     model: Model
@@ -72,6 +74,7 @@ def fit(
     *,
     max_order: int = 29,
     smoothing: float = 0.02,
+    backoff: float | None = None,
     reselect: bool = True,
     tolerance: float = 1e-4,
     n_alleles: Int[ArrayLike, "..."] | None = None,
@@ -88,16 +91,22 @@ def fit(
         max_order: The longest fragment that an allele can depend on.
         smoothing: A count added to every allele after every fragment. Any positive value keeps
             every genotype possible.
+        backoff: Counts added after every fragment in the proportions of its suffix, so that a rare
+            fragment behaves much like the shorter one. The default is 4, or 0 if `smoothing` is 0
+            or `reselect` is false.
         reselect: Choose the frequent fragments again at each iteration, as the paper does. If
             false, the first set is kept and each step maximises `objective` exactly.
         tolerance: Stop when the log-likelihood changes by less than this fraction.
         n_alleles: A number or one a site. The default is the highest allele plus one, at least 2.
     """
-    if tiles.is_traced(genotypes, min_frequency, iterations, smoothing, tolerance, n_alleles):
+    if tiles.is_traced(genotypes, min_frequency, iterations, smoothing, backoff, tolerance, n_alleles):
         raise InputError("vmm.fit cannot be traced: it chooses the fragments on the host")
     calls = _checked_cohort(genotypes)
     _check_range("min_frequency", min_frequency, 1)
     _check_range("smoothing", smoothing, 1e9)
+    if backoff is None:
+        backoff = _BACKOFF if smoothing and reselect else 0
+    _check_range("backoff", backoff, 1e9)
     _check_range("tolerance", tolerance, 1)
     checks.count("iterations", iterations, 0)
     order = checks.count("max_order", max_order, 0)
@@ -110,7 +119,7 @@ def fit(
     history: list[float] = []
     objective: list[float] = []
     while True:
-        model = model.estimated(counts, smoothing)
+        model = model.estimated(counts, smoothing, backoff)
         counts, log_likelihoods = lattice.expectations(model, calls)
         history.append(log_likelihoods.sum())
         objective.append(history[-1] + _log_prior(model, smoothing))

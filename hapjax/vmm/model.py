@@ -73,11 +73,24 @@ class Model(NamedTuple):
                 column[low : low + len(sums)] += sums
         return counts
 
-    def estimated(self, counts: Float[ArrayLike, "states alleles"], smoothing: float) -> "Model":
-        """With probabilities in proportion to the counts plus `smoothing`."""
-        weights = (on_host("counts", counts) + on_host("smoothing", smoothing)) * self.possible
-        weights = np.where(weights.sum(axis=1, keepdims=True) > 0, weights, self.possible)
-        return self._replace(probability=weights / weights.sum(axis=1, keepdims=True).clip(1e-300))
+    def estimated(
+        self, counts: Float[ArrayLike, "states alleles"], smoothing: float, backoff: float = 0
+    ) -> "Model":
+        """With probabilities in proportion to the counts plus `smoothing`, and plus `backoff` more
+        counts that follow the probabilities of each fragment's suffix."""
+        possible, backoff = self.possible, float(on_host("backoff", backoff))
+        weights = (on_host("counts", counts) + on_host("smoothing", smoothing)) * possible
+        probability = _normalised(weights, possible)
+        for level in self._levels() if backoff else ():
+            borrowed = backoff * probability[self.suffix[level]]
+            probability[level] = _normalised(weights[level] + borrowed, possible[level])
+        return self._replace(probability=probability)
+
+
+def _normalised(weights: Counts, possible: Bool[np.ndarray, "states alleles"]) -> Counts:
+    """A state with no weight at all takes each possible allele alike."""
+    weights = np.where(weights.sum(axis=1, keepdims=True) > 0, weights, possible)
+    return weights / weights.sum(axis=1, keepdims=True).clip(1e-300)
 
 
 class FragmentSet(NamedTuple):

@@ -17,6 +17,7 @@ from tests.reference.ls import Model
 
 @pytest.mark.parametrize(("kind", "mean_error"), [(ExactModel, 2e-3), (SampledModel, 0.02)])
 @pytest.mark.parametrize("left_out", [False, True])
+@pytest.mark.oracle
 def test_probabilities_against_the_dense_posterior(schedule, kind, mean_error, left_out):
     alleles, queries = related(0, 200, 300, 3, n_alleles=3)
     panel, where, typed = (

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp
 
 import hapjax as hj
-from tests.cases import as_genotypes, related
+from tests.cases import as_genotypes, related, thorough
 from tests.reference.ls import Model
 
 METHODS = ["dense", "sparse"]
@@ -79,6 +79,7 @@ RATES = {
 
 @pytest.mark.parametrize("rates", RATES)
 @pytest.mark.parametrize(("ploidy", "n_haplotypes"), [(1, 1100), (2, 40)])
+@pytest.mark.oracle
 def test_against_the_twin(ploidy, n_haplotypes, rates, schedule):
     alleles, queries = related(1, 130, n_haplotypes, 4, n_alleles=3, missing=0.1)
     queries = queries if ploidy == 1 else as_genotypes(queries)
@@ -105,7 +106,7 @@ def test_against_the_twin(ploidy, n_haplotypes, rates, schedule):
         np.testing.assert_allclose(imputed, by_allele, atol=2e-4)
 
 
-@pytest.mark.parametrize("ploidy", [1, 2])
+@pytest.mark.parametrize("ploidy", [1, thorough(2)])
 def test_excluding_templates_equals_removing_them(ploidy):
     alleles, _ = related(2, 60, 140 // ploidy**2, 1)
     exclude = np.array([[0, 1], [7, 2]])

@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 
 import hapjax as hj
-from tests.cases import related
+from tests.cases import related, thorough
 from tests.reference.ls import Model
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.thorough
 def test_against_lshmm():
     alleles, queries = related(0, 80, 150, 2, missing=0.05)
     varies = alleles.min(axis=1) < alleles.max(axis=1)
@@ -28,7 +29,7 @@ def test_against_lshmm():
         )
 
 
-@pytest.mark.parametrize("rates", [(1e-3, 1e-4), (1e-6, 1e-9)])
+@pytest.mark.parametrize("rates", [thorough((1e-3, 1e-4)), (1e-6, 1e-9)])
 def test_float32_holds_on_all_real_sites(real, rates):
     panel, haplotypes = real
     alleles = panel.to_array()

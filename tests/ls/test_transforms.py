@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import hapjax as hj
-from tests.cases import as_genotypes, related
+from tests.cases import as_genotypes, related, thorough
 from tests.reference.ls import Model
 
 ALLELES, QUERIES = related(0, 40, 150, 4, missing=0.1)
@@ -33,7 +33,7 @@ def inputs(ploidy):
     return (PANEL, QUERIES) if ploidy == 1 else (SMALL, as_genotypes(QUERIES))
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("name", [x if x == "sparse" else thorough(x) for x in FUNCTIONS])
 def test_jit_and_vmap(name):
     function, ploidy = FUNCTIONS[name]
     panel, queries = inputs(ploidy)
@@ -43,7 +43,7 @@ def test_jit_and_vmap(name):
     chex.assert_trees_all_close(mapped, expected, rtol=1e-4)
 
 
-@pytest.mark.parametrize("ploidy", [1, 2])
+@pytest.mark.parametrize("ploidy", [1, thorough(2)])
 def test_sampling_under_jit_and_vmap(ploidy):
     sample = (ls if ploidy == 1 else diploid).sample
     panel, queries = inputs(ploidy)
@@ -77,7 +77,8 @@ def test_new_values_do_not_trace_again():
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e-5, 1e-18])
-@pytest.mark.parametrize("name", ["dense", "sparse", "diploid sparse"])
+@pytest.mark.parametrize("name", ["dense", "sparse", thorough("diploid sparse")])
+@pytest.mark.oracle
 def test_gradient_against_finite_differences(name, scale):
     function, ploidy = FUNCTIONS[name]
     panel, queries = inputs(ploidy)
@@ -95,6 +96,7 @@ def test_gradient_against_finite_differences(name, scale):
     assert gradient.switch[0] == 0
 
 
+@pytest.mark.thorough
 def test_custom_derivatives_equal_autodiff_over_many_blocks_and_tiles():
     alleles, queries = related(5, 700, 1100, 130, missing=0.05)
     panel, exclude = hj.Panel.from_array(alleles), np.arange(130)
@@ -108,6 +110,7 @@ def test_custom_derivatives_equal_autodiff_over_many_blocks_and_tiles():
     np.testing.assert_allclose(jax.grad(total)(at, "sparse"), expected, rtol=1e-3)
 
 
+@pytest.mark.thorough
 def test_forward_mode_and_second_derivatives():
     def total(log_rates, method):
         return ls.log_likelihood(SMALL, QUERIES, ls.Params(*jnp.exp(log_rates)), method).sum()
@@ -118,6 +121,7 @@ def test_forward_mode_and_second_derivatives():
 
 
 @pytest.mark.parametrize("method", ["dense", "sparse"])
+@pytest.mark.thorough
 def test_gradient_memory_grows_as_the_square_root_of_sites(method):
     def temporary_bytes(n_sites):
         alleles, queries = related(6, n_sites, 8000, 1)
@@ -125,7 +129,8 @@ def test_gradient_memory_grows_as_the_square_root_of_sites(method):
         compiled = jax.jit(gradient).lower(PARAMS, hj.Panel.from_array(alleles)).compile()
         return compiled.memory_analysis().temp_size_in_bytes
 
-    assert temporary_bytes(6400) < 4.5 * temporary_bytes(400)
+    # The root gives 4, and a few numbers for each site add to that. Keeping every state gives 16.
+    assert temporary_bytes(6400) < 6 * temporary_bytes(400)
 
 
 def test_float64_when_enabled():

@@ -28,7 +28,7 @@ def length(cover):
 
 @pytest.mark.parametrize(
     ("schedule", "n_alleles", "n_excluded"),
-    [("cpu", 2, 0), ("cpu", 3, 2), ("gpu", 2, 0)],
+    [pytest.param("cpu", 2, 0, marks=pytest.mark.oracle), ("cpu", 3, 2), ("gpu", 2, 0)],
     indirect=["schedule"],
 )
 @settings(max_examples=25)

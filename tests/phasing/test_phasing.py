@@ -13,6 +13,7 @@ from hapjax.phasing.passes import Sweep
 from tests.reference.phasing import configurations
 
 
+@pytest.mark.oracle
 @settings(max_examples=15)
 @given(seed=st.integers(0, 2**32 - 1), backwards=st.booleans(), linked=st.booleans())
 def test_a_sweep_against_enumeration(schedule, seed, backwards, linked):

@@ -1,6 +1,4 @@
 import functools
-import runpy
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +31,7 @@ value_and_grad = jax.value_and_grad(log_likelihood, 1)
 
 
 @pytest.mark.parametrize("exponents", [(-2, -0.1), (-12, -6), (-20, -1)])
+@pytest.mark.oracle
 def test_value_and_gradient_against_enumeration(schedule, exponents):
     error = 10 ** np.random.default_rng(0).uniform(*exponents, N_CALLS)
     value, gradient = value_and_grad(READS, error)
@@ -107,9 +106,3 @@ def test_what_has_no_exact_answer_is_refused():
         log_likelihood(READS, jnp.ones(3))
     with hj.limits(memory=1000), pytest.raises(hj.InputError, match="memory"):
         log_likelihood(READS)
-
-
-def test_the_example_recovers_a_sequencers_error_rates():
-    example = runpy.run_path(str(Path(__file__).parents[2] / "examples/error_rates.py"))
-    history = example["learn"](*example["simulate"](2000))
-    np.testing.assert_allclose(history[-1], example["TRUE"], rtol=0.3)

@@ -202,6 +202,7 @@ def test_small_samples_share_one_chunk(monkeypatch):
 
 
 @pytest.mark.parametrize("exponents", [(-3, -0.4), (-12, -6)])
+@pytest.mark.oracle
 def test_both_schedules_against_enumeration(schedule, exponents):
     rng = np.random.default_rng(0)
     for shape in [(4, 8), (4, 3)] * 3:

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import hapjax as hj
 from hapjax.surface.hull import lower_hull
-from tests.cases import as_genotypes, related
+from tests.cases import as_genotypes, related, thorough
 from tests.reference import surface as twin
 
 METHODS = ["hull", "probe"]
@@ -30,6 +30,7 @@ def case(seed, ploidy, n_haplotypes=20):
 
 
 @pytest.mark.parametrize(("ploidy", "n_haplotypes"), [(1, 12), (2, 7)])
+@pytest.mark.oracle
 @settings(max_examples=15)
 @given(seed=st.integers(0, 2**32 - 1))
 def test_vertices_against_a_table_over_switch_counts(schedule, ploidy, n_haplotypes, seed):
@@ -121,6 +122,7 @@ def test_int32_limit_of_the_hull():
 
 
 @pytest.mark.parametrize("ploidy", [1, 2])
+@pytest.mark.thorough
 def test_jit_and_vmap(ploidy):
     _, panel, queries = case(3, ploidy, 6)
 
@@ -217,7 +219,7 @@ def test_errors_against_the_truth():
     np.testing.assert_array_equal(error, [0.5, np.nan])
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["probe", thorough("hull")])
 def test_every_vertex_that_lsss_finds(method, common, expected):
     panel, haplotypes = common
     for entry in expected["haploid_surface"] + expected["diploid_surface"]:

@@ -4,6 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hapjax as hj
+from hapjax.metrics import phase_errors
 from hapjax.vmm import lattice
 from tests.cases import as_genotypes, related
 from tests.reference import vmm as twin
@@ -15,6 +16,7 @@ from tests.reference import vmm as twin
     frequency=st.sampled_from([0, 0.1, 0.3]),
     iterations=st.integers(0, 2),
 )
+@pytest.mark.oracle
 def test_against_enumeration(seed, frequency, iterations):
     genotypes = np.random.default_rng(seed).choice(
         [-1, 0, 1, 2], (4, 4, 2), p=[0.08, 0.55, 0.3, 0.07]
@@ -60,6 +62,25 @@ def test_the_case_that_hmc_ran(common):
         != truth[who, site, 0]
     )
     assert (wrong[1:] != wrong[:-1])[who[1:] == who[:-1]].mean() <= 0.019
+
+
+def test_backing_off_follows_its_definition():
+    model = hj.vmm.fit(as_genotypes(related(0, 6, 40, 1)[0].T), 0.1, 0).model
+    counts = np.random.default_rng(0).random(model.possible.shape) * model.possible
+    found = dict(zip(twin.fragments(model), model.estimated(counts, 0, 3).probability, strict=True))
+    assert model.length.max() > 2
+    for (site, alleles), own in zip(found, counts, strict=True):
+        if alleles:
+            expected = (own + 3 * found[site, alleles[1:]]) / (own.sum() + 3)
+            np.testing.assert_allclose(found[site, alleles], expected)
+
+
+def test_at_sparse_markers_it_makes_fewer_errors_than_hmc(common):
+    truth = as_genotypes(common[0].to_array()[:1000:10, :200].T)
+    found = np.asarray(hj.vmm.phase(hj.vmm.fit(np.sort(truth)).model, np.sort(truth)))
+    who, site = np.nonzero(truth[..., 0] != truth[..., 1])
+    errors = phase_errors(who, found[who, site, 0] == truth[who, site, 0])
+    assert errors.switch_errors < 0.073 * errors.pairs
 
 
 def test_reselection_follows_the_phase_that_em_finds():
