@@ -113,7 +113,9 @@ def draw(picture: Path, points: dict[str, list[dict[str, float]]]) -> None:
     figure = Figure(figsize=(6, 3.8), layout="constrained")
     axes = figure.subplots()
     for (label, rows), style in zip(points.items(), ("o-", "x--"), strict=True):
-        axes.plot([row["pairs"] for row in rows], [row["errors"] for row in rows], style, label=label)
+        axes.plot(
+            [row["pairs"] for row in rows], [row["errors"] for row in rows], style, label=label
+        )
     axes.set(xlabel="Pairs of sites phased", ylabel="Long switches and flips", ylim=(0, None))
     axes.legend()
     figure.savefig(picture, dpi=90)

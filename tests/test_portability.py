@@ -31,7 +31,7 @@ def everything():
             yield lambda s=solve, d=data, how=method: s(panel, d, how, capacity=4)
         zeros = np.zeros((len(data), 1), np.int32)
         yield lambda d=data, z=zeros: hj.surface.paths(
-            panel, d, hj.surface.Surface(z, z, z[:, 0] + 1, False)
+            panel, d, hj.surface.Surface(z, z, z[:, 0] + 1, z[:, 0] > 0)
         )
     pbwt = hj.PBWT.from_panel(panel)
     yield lambda: hj.ls.viterbi(panel, queries, hj.ls.Params(0.01, 0.01), "sparse")

@@ -93,7 +93,7 @@ def _vertex_paths(queries):
 
 def _copy_of(alleles, tail):
     """For each item, one path that its first allele names."""
-    first = alleles.reshape(*alleles.shape[: alleles.ndim - len(tail)], -1)[..., :1].clip(0)
+    first = alleles[(..., *[0] * len(tail), None)].clip(0)
     first = first.astype(np.int32).reshape(*first.shape, *[1] * len(tail))
     return jax.numpy.broadcast_to(first, (*first.shape[: -len(tail)], *tail))
 

@@ -20,7 +20,7 @@ Row = TypeVar("Row")
 Index = Int[Array, ""] | int
 
 
-class Extent(NamedTuple):
+class Span(NamedTuple):
     """Consecutive sites, or consecutive blocks of one level. Sites may be written out."""
 
     first: Index
@@ -28,13 +28,13 @@ class Extent(NamedTuple):
     is_unrolled: bool = False
 
 
-def children(blocks: Layout, level: int, block: Index) -> Extent:
+def children(blocks: Layout, level: int, block: Index) -> Span:
     """A leaf's sites, or a higher block's blocks. The root is block 0 of level `depth`."""
     if isinstance(blocks, EvenBlocks):
         length = blocks.block_sites
-        return Extent(0, len(blocks.labels)) if level else Extent(block * length, length, True)
+        return Span(0, len(blocks.labels)) if level else Span(block * length, length, True)
     first, stop = (row(jnp.asarray(blocks.bounds[level]), block + i) for i in (0, 1))
-    return Extent(first, stop - first)
+    return Span(first, stop - first)
 
 
 def classes(blocks: Layout, level: int, block: Index) -> Int[Array, " parents"]:
@@ -64,12 +64,12 @@ def empty_rows(count: int, like: Row) -> Row:
     return jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), like)
 
 
-def over(extent: Extent, step: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
-    """`step(index, carry)` along an extent."""
-    if isinstance(extent.length, int):
-        offsets = jnp.arange(extent.length, dtype=jnp.int32)
-        return lax.scan(lambda c, i: (step(extent.first + i, c), None), carry, offsets)[0]
-    return lax.fori_loop(extent.first, extent.first + extent.length, step, carry)
+def over(span: Span, step: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
+    """`step(index, carry)` along a span."""
+    if isinstance(span.length, int):
+        offsets = jnp.arange(span.length, dtype=jnp.int32)
+        return lax.scan(lambda c, i: (step(span.first + i, c), None), carry, offsets)[0]
+    return lax.fori_loop(span.first, span.first + span.length, step, carry)
 
 
 def _kept(state: State) -> State:
@@ -79,27 +79,27 @@ def _kept(state: State) -> State:
     return jax.tree.unflatten(structure, [large.get(i, x) for i, x in enumerate(leaves)])
 
 
-def _block_rows(tables: Row, extent: Extent) -> list[Row]:
-    """The rows of an extent of constant length, cut out by one slice."""
+def _block_rows(tables: Row, span: Span) -> list[Row]:
+    """The rows of a span of constant length, cut out by one slice."""
 
     def cut(table: Array) -> Array:
         if len(table) == 1:
-            return jnp.broadcast_to(table, (extent.length, *table.shape[1:]))
-        return lax.dynamic_slice_in_dim(table, extent.first, int(extent.length))
+            return jnp.broadcast_to(table, (span.length, *table.shape[1:]))
+        return lax.dynamic_slice_in_dim(table, span.first, int(span.length))
 
     block = jax.tree.map(cut, tables)
-    return [jax.tree.map(lambda x, i=i: x[i], block) for i in range(extent.length)]
+    return [jax.tree.map(lambda x, i=i: x[i], block) for i in range(span.length)]
 
 
-def _with_block_rows(tables: Row, rows: list[Row], extent: Extent) -> Row:
+def _with_block_rows(tables: Row, rows: list[Row], span: Span) -> Row:
     def write(table: Array, *values: Array) -> Array:
-        return lax.dynamic_update_slice_in_dim(table, jnp.stack(values), extent.first, 0)
+        return lax.dynamic_update_slice_in_dim(table, jnp.stack(values), span.first, 0)
 
     return jax.tree.map(write, tables, *rows)
 
 
 def over_sites(
-    extent: Extent,
+    span: Span,
     step: Callable[[Carry, Row], tuple[Carry, PyTree]],
     carry: Carry,
     inputs: Row,
@@ -111,23 +111,23 @@ def over_sites(
 
     Unless the step `has_sums`, a GPU can take many sites in one launch.
     """
-    if extent.is_unrolled:
+    if span.is_unrolled:
         results = []
-        for site in _block_rows(inputs, extent):
+        for site in _block_rows(inputs, span):
             carry, result = step(carry, site)
             carry = _kept(carry) if has_sums else carry
             results.append(result)
-        return carry, _with_block_rows(outputs, results, extent)
+        return carry, _with_block_rows(outputs, results, span)
 
     def one(site: Array, loop: tuple[Carry, PyTree]) -> tuple[Carry, PyTree]:
         carry, result = step(loop[0], row(inputs, site))
         return carry, with_row(loop[1], result, site)
 
-    return over(extent, one, (carry, outputs))
+    return over(span, one, (carry, outputs))
 
 
 def there_and_back(
-    extent: Extent,
+    span: Span,
     advance: Callable[[Array, State], State],
     retreat: Callable[[Array, State, Carry], Carry],
     state: State,
@@ -136,7 +136,7 @@ def there_and_back(
     *,
     finish: bool = True,
 ) -> tuple[State, Carry, State]:
-    """Advance along an extent, then call `retreat(i, state before i, carry)` from last to first.
+    """Advance along a span, then call `retreat(i, state before i, carry)` from last to first.
 
     The last step forwards gives only the last state, so it is taken only to `finish`.
 
@@ -147,20 +147,20 @@ def there_and_back(
 
     def step(i: Array, loop: tuple[State, State]) -> tuple[State, State]:
         state = advance(i, loop[0])
-        return state, with_row(loop[1], state, i + 1 - extent.first)
+        return state, with_row(loop[1], state, i + 1 - span.first)
 
-    there = extent if finish else Extent(extent.first, extent.length - 1)
+    there = span if finish else Span(span.first, span.length - 1)
     state, room = over(there, step, (state, with_row(room, state, 0)))
 
     def step_back(count: Array, carry: Carry) -> Carry:
-        offset = extent.length - 1 - count
-        return retreat(extent.first + offset, row(room, offset), carry)
+        offset = span.length - 1 - count
+        return retreat(span.first + offset, row(room, offset), carry)
 
-    return state, over(Extent(0, extent.length), step_back, carry), room
+    return state, over(Span(0, span.length), step_back, carry), room
 
 
 def there_and_back_over_sites(
-    extent: Extent,
+    span: Span,
     advance: Callable[[State, Row], State],
     retreat: Callable[[State, Carry, Row], tuple[Carry, PyTree]],
     state: State,
@@ -170,22 +170,22 @@ def there_and_back_over_sites(
     outputs: PyTree,
 ) -> tuple[State, Carry, State, PyTree]:
     """`there_and_back` over a leaf's sites, with tables as in `over_sites`."""
-    if extent.is_unrolled:
-        sites, states, results = _block_rows(inputs, extent), [state], []
+    if span.is_unrolled:
+        sites, states, results = _block_rows(inputs, span), [state], []
         for site in sites:
             states.append(_kept(advance(states[-1], site)))
         for site, before in zip(sites[::-1], states[-2::-1], strict=True):
             carry, result = retreat(before, carry, site)
             carry = _kept(carry)
             results.append(result)
-        return states[-1], carry, room, _with_block_rows(outputs, results[::-1], extent)
+        return states[-1], carry, room, _with_block_rows(outputs, results[::-1], span)
 
     def step_back(site: Array, before: State, loop: tuple[Carry, PyTree]) -> tuple[Carry, PyTree]:
         carry, result = retreat(before, loop[0], row(inputs, site))
         return carry, with_row(loop[1], result, site)
 
     state, (carry, outputs), room = there_and_back(
-        extent,
+        span,
         lambda site, x: advance(x, row(inputs, site)),
         step_back,
         state,

@@ -99,7 +99,9 @@ def fit(
         tolerance: Stop when the log-likelihood changes by less than this fraction.
         n_alleles: A number or one a site. The default is the highest allele plus one, at least 2.
     """
-    if tiles.is_traced(genotypes, min_frequency, iterations, smoothing, backoff, tolerance, n_alleles):
+    if tiles.is_traced(
+        genotypes, min_frequency, iterations, smoothing, backoff, tolerance, n_alleles
+    ):
         raise InputError("vmm.fit cannot be traced: it chooses the fragments on the host")
     calls = _checked_cohort(genotypes)
     _check_range("min_frequency", min_frequency, 1)

@@ -188,6 +188,7 @@ def test_a_small_buffer_is_flagged_or_grown(kind):
     assert hj.mpsc.cover(pbwt, queries, kind, capacity=399).overflow.tolist() == [True, False]
 
 
+@pytest.mark.thorough
 def test_jit_and_vmap():
     alleles, queries = related(2, 60, 40, 3, missing=0.02)
     pbwt = hj.PBWT.from_panel(hj.Panel.from_array(alleles))
