@@ -31,7 +31,7 @@ class Size(NamedTuple):
 
 SIZES = {
     "tiny": Size(2, 10, 0.05, 10, 0.05),
-    "quick": Size(12, 1000, 1, 100, 0.5),
+    "quick": Size(16, 1000, 8, 100, 2),
     "paper": Size(1000, 1000, 100, 100, 10),
 }
 
@@ -81,8 +81,8 @@ def simulate(scenario: Scenario, n: int, megabases: float, least: float, seed: i
     typed = np.flatnonzero(np.abs(alleles.mean(axis=1) - 0.5) < 0.5 - least)
     scale = 4 * scenario.ne * 1e6 * megabases / len(typed)
     beta = hj.surface.beta(scale * scenario.mutation, scale * scenario.recombination, n)
-    # Only the count's first three binary digits are kept, so replicates share compiled programs.
-    unit = 1 << max(len(typed).bit_length() - 3, 0)
+    # Only the count's first two binary digits are kept, so replicates share compiled programs.
+    unit = 1 << max(len(typed).bit_length() - 2, 0)
     typed = typed[: len(typed) // unit * unit]
     alleles, positions = alleles[: typed[-1] + 1], trees.sites_position[: typed[-1] + 1]
     return Replicate(alleles[:, 2:], alleles[:, :2], positions, typed, float(beta))
@@ -218,7 +218,7 @@ def draw_times(axes: Axes, data: Replicate) -> None:
     axes.legend()
 
 
-def main() -> dict[tuple[str, str], dict[str, Curves]]:
+def parse_options() -> tuple[str, Size]:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("-o", default="jin_terhorst.png")
     parser.add_argument("--size", choices=SIZES, default="quick")
@@ -226,8 +226,11 @@ def main() -> dict[tuple[str, str], dict[str, Curves]]:
         parser.add_argument(f"--{name.replace('_', '-')}", type=kind, help="in place of the size's")
     options = parser.parse_args()
     given = {name: value for name in Size._fields if (value := getattr(options, name))}
-    size, populations = SIZES[options.size]._replace(**given), scenarios()
+    return options.o, SIZES[options.size]._replace(**given)
 
+
+def main() -> dict[tuple[str, str], dict[str, Curves]]:
+    (picture, size), populations = parse_options(), scenarios()
     figure = Figure(figsize=(13, 10), layout="constrained")
     (hull, plane, times), *rows = figure.subplots(3, 3)
     example = simulate(populations["Constant size"], size.templates, size.megabases, 0.05, 1)
@@ -240,7 +243,7 @@ def main() -> dict[tuple[str, str], dict[str, Curves]]:
             draw_curves(axes, f"{task}: {name}", results[name, task])
             for loss, curves in results[name, task].items():
                 print(f"{name}, {task}, {loss}: {curves.describe()}", flush=True)
-    figure.savefig(options.o, dpi=80)
+    figure.savefig(picture, dpi=80)
     return results
 
 

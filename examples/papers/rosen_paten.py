@@ -89,21 +89,12 @@ def editing(alleles: np.ndarray, counts: list[int]) -> dict[int, float]:
     return {n: seconds(lambda n=n: panel.extend(alleles[:, :n].T)) / building for n in counts}
 
 
-def main() -> dict[str, list[Forward]]:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("-o", default="rosen_paten.png")
-    parser.add_argument("--size", choices=SIZES, default="quick")
-    options = parser.parse_args()
-    size = SIZES[options.size]
-    alleles, queries = simulate(size)
-    with hj.limits(threads=1):
-        results = {
-            method: [forward(alleles[:, :k], queries, method) for k in size.haplotypes]
-            for method in ("dense", "sparse")
-        }
-        by_count = by_allele_count(alleles, queries)
-        edits = editing(alleles, [1, size.haplotypes[-1] // 50, size.haplotypes[-1] // 5])
-
+def report(
+    size: Size,
+    results: dict[str, list[Forward]],
+    by_count: dict[float, float],
+    edits: dict[int, float],
+) -> Figure:
     figure = Figure(figsize=(13, 3.8), layout="constrained")
     growth, rarity, adding = figure.subplots(1, 3)
     for method, runs in results.items():
@@ -119,7 +110,24 @@ def main() -> dict[str, list[Forward]]:
     adding.set(xlabel="Haplotypes added", ylabel="Time, as a share of building", ylim=(0, None))
     print("By mean minor count:", ", ".join(f"{n:.1f}: {t:.0f} ns" for n, t in by_count.items()))
     print("Adding:", ", ".join(f"{n:,}: {share:.0%} of building" for n, share in edits.items()))
-    figure.savefig(options.o, dpi=80)
+    return figure
+
+
+def main() -> dict[str, list[Forward]]:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("-o", default="rosen_paten.png")
+    parser.add_argument("--size", choices=SIZES, default="quick")
+    options = parser.parse_args()
+    size = SIZES[options.size]
+    alleles, queries = simulate(size)
+    with hj.limits(threads=1):
+        results = {
+            method: [forward(alleles[:, :k], queries, method) for k in size.haplotypes]
+            for method in ("dense", "sparse")
+        }
+        by_count = by_allele_count(alleles, queries)
+        edits = editing(alleles, [1, size.haplotypes[-1] // 50, size.haplotypes[-1] // 5])
+    report(size, results, by_count, edits).savefig(options.o, dpi=80)
     return results
 
 

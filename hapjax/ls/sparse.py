@@ -16,7 +16,7 @@ from jaxtyping import Int32, Integer, Num, PyTree
 from hapjax.core import schedules
 from hapjax.core.semirings import LOG, Semiring, Trace, Traced, Value, gather
 from hapjax.ls import loops
-from hapjax.ls.loops import Span, Index
+from hapjax.ls.loops import Index, Span
 from hapjax.ls.steps import Steps
 from hapjax.panel.layouts import Layout
 

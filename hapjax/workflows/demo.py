@@ -45,7 +45,8 @@ class _Cohort(NamedTuple):
 
     @classmethod
     def simulated(cls, seed: int) -> "_Cohort":
-        positions, alleles = simulate.population(2 * (_PANEL + _TARGETS), _SITES, seed=seed)
+        n_haplotypes = 2 * (_PANEL + _TARGETS)
+        positions, alleles = simulate.population(n_haplotypes, _SITES, seed=seed, spacing=1000)
         calls = alleles.reshape(_SITES, -1, 2)
         typed = np.flatnonzero(np.abs(alleles.mean(axis=1) - 0.5) < 0.45)[::5]
         return cls(positions, calls[:, _TARGETS:], calls[:, :_TARGETS], typed)
@@ -91,7 +92,7 @@ def _phasing(cohort: _Cohort, seed: int) -> str:
     errors = phase_errors(who, found[who, site, 0] == truth[who, site, 0])
     return (
         "Phasing split the targets' genotypes into haplotypes. Of neighbouring heterozygotes, "
-        f"{errors.switch_errors / errors.pairs:.1%} came out the wrong way round."
+        f"{errors.switch_errors / errors.pairs:.2%} came out the wrong way round."
     )
 
 
