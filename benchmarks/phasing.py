@@ -24,13 +24,13 @@ from hapjax.phasing.sweeps import default_params
 
 
 def hapjax(case: Path, target: Path, with_panel: bool) -> Run:
-    panel = ["--ref", case / "panel.vcf.gz"] if with_panel else []
+    panel = ["--ref", case / "panel.hjx"] if with_panel else []
     files = "--target", target, "--map", case / "map.plink", "-o", case / "phased.vcf.gz"
     return run(*HAPJAX, "phase", *panel, *files, "--threads", 2)
 
 
 def beagle(case: Path, target: Path, with_panel: bool) -> Run:
-    panel = [f"ref={case / 'panel.vcf.gz'}"] if with_panel else []
+    panel = [f"ref={case / 'panel.bref3'}"] if with_panel else []
     files = f"gt={target}", f"map={case / 'map.plink'}", f"out={case / 'phased'}"
     return run("beagle", *panel, *files, "nthreads=2", "impute=false")
 
@@ -87,6 +87,22 @@ def small_cohort(options: argparse.Namespace) -> None:
     report("phase 100 x 100", "ls", **switch_error(found, truth))
 
 
+def calibration(case: Path) -> None:
+    """The switch errors that PQ predicts, beside those that were made, in bands of PQ."""
+    panel, targets = (hj.read_panel(case / f"{name}.vcf.gz") for name in ("panel", "array"))
+    truth = calls(case / "array.vcf.gz").swapaxes(0, 1)
+    typed = panel.subset(sites=np.searchsorted(panel.positions, targets.positions))
+    found, confidence = hj.ls.diploid.phase(typed, np.sort(truth), return_confidence=True)
+    who, site = np.nonzero(truth[..., 0] != truth[..., 1])
+    is_right, is_pair = np.asarray(found == truth)[who, site, 0], who[1:] == who[:-1]
+    is_error = (is_right[1:] != is_right[:-1])[is_pair]
+    stated = 1 - np.asarray(confidence)[who, site][1:][is_pair]
+    band = np.digitize(stated, [10**-3, 10**-1.5])
+    for number, name in enumerate(("over 30", "15 to 30", "under 15")):
+        predicted, made = (x[band == number].sum() for x in (stated, is_error))
+        report(f"phase {case.name}, PQ {name}", "hapjax", predicted=predicted, made=made)
+
+
 def with_reads(case: Path, depth: int = 4, length: int = 15_000, error: float = 0.03) -> None:
     """Simulated reads of 16 real samples. Reads alone leave the joins between blocks to chance."""
     rng, panel = np.random.default_rng(1), hj.read_panel(case / "panel.vcf.gz")
@@ -118,6 +134,7 @@ if __name__ == "__main__":
         if folder.name == "real":
             small_cohort(settings)
             with_reads(folder)
+            calibration(folder)
             measure(folder, "array", False)
         measure(folder, "array", True)
     wanted = settings.only or ("" if settings.quick else "sequence")

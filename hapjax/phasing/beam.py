@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float32, Int8, Int32, Shaped
 
+from hapjax.core import programs
 from hapjax.core.schedules import stored
 from hapjax.ls import intervals
 from hapjax.ls.intervals import Site, Slots
@@ -257,6 +258,7 @@ def bytes_a_sample(n_sites: int, n_options: int) -> int:
     return n_sites * n_options * (5 * WIDTH + 8) + 256 * SLOTS * WIDTH
 
 
+@programs.keepable
 def posteriors(
     n_options: int, copied: CopiedHaplotypes, calls: SampleCalls
 ) -> Float32[Array, "samples sites options"]:

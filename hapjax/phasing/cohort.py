@@ -140,6 +140,14 @@ class Cohort:
         repeated = np.where(twice == 1, self.alleles[..., 0], self.alleles[..., 1])
         return np.where(twice[..., None] > 0, repeated[..., None], result)
 
+    @property
+    def in_doubt(self) -> Bool[np.ndarray, "samples sites"]:
+        """The heterozygotes whose phase relative to the one before is not given."""
+        follows = self.heterozygous & (self.heterozygous.cumsum(axis=1) > 1)
+        is_linked = (self.roles == _LINKED) | (self.roles == _CLOSES)
+        before = np.take_along_axis(self.roles, _last(self.heterozygous), axis=1)
+        return follows & ~(is_linked & (before != _INSIDE))
+
     def confidence(self, posterior: Posterior) -> Float32[np.ndarray, "samples sites"]:
         """The probability of each heterozygote's phase relative to the one before."""
         sure = posterior[..., :2].max(axis=2)

@@ -9,7 +9,8 @@ from hapjax.ls.params import Params
 from hapjax.panel import ordering
 from hapjax.panel.pbwt import Ranks
 from hapjax.phasing import beam
-from hapjax.phasing.cohort import Cohort
+from hapjax.phasing.calibration import LeftOut
+from hapjax.phasing.cohort import Cohort, Posterior
 
 BOUNDS = {"switch": (1e-9, 1 - 1e-9), "mismatch": (1e-6, 0.5)}
 """They keep float32 in range."""
@@ -21,7 +22,7 @@ class Sweep:
     """A cohort's telling sites in one direction, with all that is the same in every round.
 
     Tables are padded by the window's length, not by its number of telling sites, so that windows of
-    one size share their compiled code.
+    one size share their compiled code. Samples that are `left_out` take the lanes after the cohort's.
     """
 
     def __init__(
@@ -30,13 +31,18 @@ class Sweep:
         reference: Integer[np.ndarray, "sites haplotypes"],
         params: Params,
         backwards: bool,
+        left_out: LeftOut | None = None,
     ) -> None:
         way = slice(None, None, -1 if backwards else 1)
         self.cohort, self.reference, self.backwards = cohort, reference, backwards
         self.sites, self.size = np.flatnonzero(cohort.telling)[way], tiles.bucket(len(reference), 2)
         self.n_alleles = self._padded(cohort.n_alleles[self.sites].astype(np.int32), fill=2)
-        self.alleles = self._padded(cohort.alleles[:, self.sites].astype(np.int8), axis=1)
-        self.kinds = self._padded(cohort.kinds(backwards)[:, cohort.telling[way]], axis=1)
+        self.groups = [cohort] if left_out is None else [cohort, left_out.cohort]
+        self.left_out_columns = np.zeros((0, 2), np.int32) if left_out is None else left_out.columns
+        alleles = np.concatenate([group.alleles[:, self.sites] for group in self.groups])
+        kinds = np.concatenate([group.kinds(backwards) for group in self.groups])
+        self.alleles = self._padded(alleles.astype(np.int8), axis=1)
+        self.kinds = self._padded(kinds[:, cohort.telling[way]], axis=1)
         switch, mismatch = (
             np.broadcast_to(values, len(reference)).astype(float).clip(*BOUNDS[name])
             for name, values in (("switch", params.switch), ("mismatch", params.mismatch))
@@ -54,7 +60,7 @@ class Sweep:
 
     def _ranks(self, columns: Integer[np.ndarray, "sites haplotypes"]) -> Ranks:
         """The PBWT, with room for the cohort's haplotypes whether or not it holds them yet."""
-        n_haplotypes = self.reference.shape[1] + 2 * len(self.alleles)
+        n_haplotypes = self.reference.shape[1] + 2 * len(self.cohort.alleles)
         first_row = ordering.first_rows(self.n_alleles)
         n_rows = tiles.bucket(int(first_row[-1]), 2)
         bits = np.zeros((1, n_rows, tiles.bucket((n_haplotypes - 1) // 32 + 2, 2)), "<u4")
@@ -65,7 +71,7 @@ class Sweep:
         self, haplotypes: Int8[np.ndarray, "samples sites 2"] | None
     ) -> tuple[beam.CopiedHaplotypes, beam.SampleCalls]:
         """For samples that copy the reference and, if they are given, each other's haplotypes."""
-        n_known, n_samples = self.reference.shape[1], len(self.alleles)
+        n_known, n_samples = self.reference.shape[1], len(self.cohort.alleles)
         own = np.full((n_samples, 2), -1, np.int32)
         columns = np.empty(
             (len(self.sites), n_known + own.size * (haplotypes is not None)), np.int8
@@ -77,7 +83,7 @@ class Sweep:
             columns[:, n_known:] = haplotypes.swapaxes(0, 1)[self.sites].reshape(len(columns), -1)
         n_sites = np.array(len(self.sites), np.int32)
         copied = self._ranks(columns), self.switch, self.mismatch, n_sites
-        calls = own, self.alleles, self.kinds
+        calls = np.concatenate([own, self.left_out_columns]), self.alleles, self.kinds
         return beam.CopiedHaplotypes._make(copied), beam.SampleCalls._make(calls)
 
     def run(
@@ -94,11 +100,14 @@ class Sweep:
     ) -> Float32[Array, "samples steps options"]:
         return self.run(*self.inputs(haplotypes))
 
-    def finish(
-        self, running: Float32[Array, "samples steps options"]
-    ) -> Float32[np.ndarray, "samples sites options"]:
-        """Wait for what `start` gave, and put it at the window's sites, facing forwards."""
-        posterior = np.zeros((*self.cohort.missing.shape, self.cohort.n_options), np.float32)
+    def finish(self, running: Float32[Array, "samples steps options"]) -> list[Posterior]:
+        """Wait for what `start` gave, and put each group's at the window's sites, facing forwards."""
+        shape = len(self.alleles), len(self.reference), self.cohort.n_options
+        posterior = np.zeros(shape, np.float32)
         posterior[..., :2] = 0.5
         posterior[:, self.sites] = np.asarray(running)[:, : len(self.sites)]
-        return self.cohort.turned_forwards(posterior) if self.backwards else posterior
+        parts = np.split(posterior, [len(self.cohort.alleles)])
+        return [
+            group.turned_forwards(part) if self.backwards else part
+            for group, part in zip(self.groups, parts, strict=False)
+        ]

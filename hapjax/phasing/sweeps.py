@@ -14,7 +14,8 @@ from hapjax.ls import params as parameters
 from hapjax.ls import spacing
 from hapjax.ls.params import Params
 from hapjax.panel.core import Panel
-from hapjax.phasing.cohort import Cohort
+from hapjax.phasing.calibration import LeftOut, calibrated
+from hapjax.phasing.cohort import Cohort, Posterior
 from hapjax.phasing.first_guess import first_guess
 from hapjax.phasing.passes import BOUNDS, Sweep
 
@@ -35,34 +36,56 @@ def _cuts(rng: np.random.Generator, shape: tuple[int, ...]) -> Float32[np.ndarra
     return root / (root + np.sqrt(1 - root**2))
 
 
+def _averaged_rounds(
+    sweeps: list[Sweep],
+    haplotypes: Int8[np.ndarray, "samples sites 2"] | None,
+    share: float,
+    rng: np.random.Generator,
+) -> list[Posterior]:
+    """Each group's mean posterior, over sweeps in alternate directions."""
+    cohort = sweeps[0].cohort
+    # The more that samples copy from each other, the longer their phases take to settle.
+    rounds = 2 * round(2 + 4 * share) if len(cohort.alleles) > 1 else 2
+    means = [np.zeros((*x.missing.shape, cohort.n_options), np.float32) for x in sweeps[0].groups]
+    running = sweeps[0].start(haplotypes)
+    # Only the PBWT has to wait for a round's result. The rest is done while a device works.
+    for number in range(rounds):
+        cuts = _cuts(rng, cohort.missing.shape)
+        posteriors = sweeps[number % 2].finish(running)
+        if number + 1 < rounds:
+            running = sweeps[(number + 1) % 2].start(cohort.haplotypes(posteriors[0], cuts))
+        # Rounds that follow a guess count for more as they go on.
+        for mean, posterior in zip(means, posteriors, strict=True):
+            mean += (posterior - mean) * np.float32((1 + share) / (number + 1 + share))
+    return means
+
+
 def phase_cohort(
     reference: Integer[np.ndarray, "sites haplotypes"],
     calls: Int8[np.ndarray, "samples sites 2"],
     sets: Integer[np.ndarray, "samples sites"],
     params: Params,
     seed: int,
+    n_panel: int = 0,
 ) -> tuple[Int8[np.ndarray, "samples sites 2"], Float32[np.ndarray, "samples sites"]]:
-    """The haplotypes and confidences of `phase`, with nothing checked."""
+    """The haplotypes and confidences of `phase`, with nothing checked.
+
+    Confidences are calibrated on the reference's first `n_panel` haplotypes.
+    """
     rng, cohort = np.random.default_rng(seed), Cohort(reference, calls, sets)
-    # The more that samples copy from each other, the longer their phases take to settle.
     share = 2 * len(calls) / (2 * len(calls) + reference.shape[1])
-    rounds = 2 * round(2 + 4 * share) if len(calls) > 1 else 2
-    haplotypes = None
+    guess = None
     if share > 2 / 3:
         unphased = np.where(cohort.heterozygous[..., None], calls, cohort.alleles[..., :1])
-        haplotypes = first_guess(reference, unphased, rng)
-    sweeps = [Sweep(cohort, reference, params, backwards) for backwards in (False, True)]
-    mean = np.zeros((*sets.shape, cohort.n_options), np.float32)
-    running = sweeps[0].start(haplotypes)
-    # Only the PBWT has to wait for a round's result. The rest is done while a device works.
-    for number in range(rounds):
-        cuts = _cuts(rng, sets.shape)
-        posterior = sweeps[number % 2].finish(running)
-        if number + 1 < rounds:
-            running = sweeps[(number + 1) % 2].start(cohort.haplotypes(posterior, cuts))
-        # Rounds that follow a guess count for more as they go on.
-        mean += (posterior - mean) * np.float32((1 + share) / (number + 1 + share))
-    return cohort.haplotypes(mean), cohort.confidence(mean)
+        guess = first_guess(reference, unphased, rng)
+    left_out = LeftOut.beside(cohort, reference, n_panel)
+    sweeps = [Sweep(cohort, reference, params, backwards, left_out) for backwards in (False, True)]
+    means = _averaged_rounds(sweeps, guess, share, rng)
+    confidence = cohort.confidence(means[0])
+    if left_out is not None:
+        honest = calibrated(confidence, *left_out.outcomes(means[1]))
+        confidence = np.where(cohort.in_doubt, honest, confidence)
+    return cohort.haplotypes(means[0]), confidence
 
 
 def _checked_genotypes(
@@ -123,7 +146,8 @@ def phase(
             keep the relative order in which they are given. A masked value is 0.
         seed: Seeds the phase that the rounds start from and pass on.
         return_confidence: Also return (..., sites) probabilities that each heterozygote has the
-            right phase relative to the one before; they are 1 elsewhere.
+            right phase relative to the one before; they are 1 elsewhere. With a panel, they are
+            calibrated on some of its haplotypes.
 
     Returns:
         (..., sites, 2) alleles, with one haplotype in each column.
@@ -147,6 +171,7 @@ def phase(
         if n_haplotypes < 3:
             raise InputError("genotypes must hold at least two samples when there is no panel")
         calls = haplotypes.reshape(n_samples, n_sites, 2)
-        found = phase_cohort(reference, calls, sets.reshape(n_samples, n_sites), params, seed)
+        flat_sets = sets.reshape(n_samples, n_sites)
+        found = phase_cohort(reference, calls, flat_sets, params, seed, reference.shape[1])
         haplotypes, confidence = found[0].reshape(haplotypes.shape), found[1].reshape(sets.shape)
     return tiles.on_device((haplotypes, confidence) if return_confidence else haplotypes)

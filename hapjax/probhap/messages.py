@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PyTree, Shaped
 
-from hapjax.core import schedules
+from hapjax.core import programs, schedules
 from hapjax.core.frozen import HostOrDevice
 from hapjax.core.semirings import LOG_ZERO, MAX, SUM, gather
 
@@ -218,6 +218,7 @@ def _advance(
     return onward, (Backpointers(widened(conditional, size), widened(choice, size)), shift)
 
 
+@programs.keepable
 def forward(
     messages: ForwardMessages, evidence: CliqueCalls
 ) -> tuple[ForwardMessages, tuple[Backpointers, Float[Array, " cliques *lanes"]]]:
@@ -269,6 +270,7 @@ def _retreat(
     return BackwardMessages(passed_back(belief), passed_back(one[0]), best), found
 
 
+@programs.keepable
 def backward(
     later: BackwardMessages, evidence: CliqueCalls, pointers: Backpointers
 ) -> tuple[BackwardMessages, Beliefs]:

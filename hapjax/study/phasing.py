@@ -109,7 +109,8 @@ class ContigPhaser:
                 params = params._replace(mismatch=np.maximum(params.mismatch, doubt))
             if len(others):
                 templates = np.hstack([templates, self._haplotypes(others, window.records)])
-            found = sweeps.phase_cohort(templates, window.calls, window.sets, params, seed)
+            calls, n_panel = (window.calls, window.sets), self.n_panel_haplotypes
+            found = sweeps.phase_cohort(templates, *calls, params, seed, n_panel)
             return PhasedCalls(*found)
 
         size = min(MAX_SITES, resources.memory() // site_bytes)

@@ -10,6 +10,7 @@ from hapjax import simulate
 from hapjax.phasing import beam
 from hapjax.phasing.cohort import Cohort
 from hapjax.phasing.passes import Sweep
+from tests.cases import as_genotypes
 from tests.reference.phasing import configurations
 
 
@@ -29,7 +30,7 @@ def test_a_sweep_against_enumeration(schedule, seed, backwards, linked):
     current = rng.integers(3, size=(2, 7, 2)).astype(np.int8)
     cohort = Cohort(reference, np.stack([calls, current[1]]), sets)
     sweep = Sweep(cohort, reference, hj.ls.Params(switch, 1e-6), backwards)
-    found = sweep.finish(sweep.start(current))[0]
+    found = sweep.finish(sweep.start(current))[0][0]
 
     candidates = cohort.alleles[0][:, beam.OPTIONS]
     opened = np.where(calls.min(axis=1) < 0, 2 + (calls < 0).sum(axis=1), 2)
@@ -95,6 +96,20 @@ def test_phasing_is_accurate_and_fills_only_what_is_missing(n_panel, bound):
     assert errors[np.asarray(confidence)[where] > 0.99].mean() <= errors.mean() / 2
     with hj.limits(threads=1):
         np.testing.assert_array_equal(hj.ls.diploid.phase(panel, calls), found)
+
+
+def test_confidence_allows_for_errors_in_the_panels_own_phase():
+    """A tenth of the heterozygotes are turned, in the panel and in the truth alike."""
+    panel, truth = cohort(200)
+    rng = np.random.default_rng(0)
+    samples = np.concatenate([as_genotypes(panel.to_array().T), truth])
+    samples = np.where(rng.random((*samples.shape[:2], 1)) < 0.1, samples[..., ::-1], samples)
+    noisy = hj.Panel.from_array(np.hstack(samples[:100]), positions=panel.positions)
+    calls = np.sort(truth, axis=2)
+    calls[0, 0] = hj.MISSING  # For the program that other tests have compiled.
+    found, confidence = hj.ls.diploid.phase(noisy, calls, return_confidence=True)
+    errors, where = switch_errors(found, samples[100:])
+    assert (1 - np.asarray(confidence)[where]).mean() == pytest.approx(errors.mean(), rel=0.2)
 
 
 def test_phase_sets_are_kept_and_joined():
