@@ -46,6 +46,7 @@ nav:
       - imputation.md
       - phasing.md
       - reads.md
+      - ancestry.md
       - li-stephens.md
       - surface.md
       - threading.md

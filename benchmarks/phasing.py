@@ -1,12 +1,15 @@
 """Statistical phasing beside Beagle and SHAPEIT4: whole commands, two threads."""
 
 import argparse
+import os
+import tempfile
 from pathlib import Path
 
 import numpy as np
 
 import hapjax as hj
 from benchmarks import cases
+from benchmarks.imputation import JAVA_OPTIONS, prepare
 from benchmarks.measure import (
     HAPJAX,
     Run,
@@ -22,17 +25,20 @@ from benchmarks.panels import calls, common
 from hapjax.metrics import phase_errors
 from hapjax.phasing.sweeps import default_params
 
+JAVA = os.environ | {"JAVA_TOOL_OPTIONS": JAVA_OPTIONS}
 
-def hapjax(case: Path, target: Path, with_panel: bool) -> Run:
+
+def hapjax(case: Path, target: Path, with_panel: bool, cache: str) -> Run:
     panel = ["--ref", case / "panel.hjx"] if with_panel else []
     files = "--target", target, "--map", case / "map.plink", "-o", case / "phased.vcf.gz"
-    return run(*HAPJAX, "phase", *panel, *files, "--threads", 2)
+    env = os.environ | {"XDG_CACHE_HOME": cache}
+    return run(*HAPJAX, "phase", *panel, *files, "--threads", 2, env=env)
 
 
 def beagle(case: Path, target: Path, with_panel: bool) -> Run:
     panel = [f"ref={case / 'panel.bref3'}"] if with_panel else []
     files = f"gt={target}", f"map={case / 'map.plink'}", f"out={case / 'phased'}"
-    return run("beagle", *panel, *files, "nthreads=2", "impute=false")
+    return run("beagle", *panel, *files, "nthreads=2", "impute=false", env=JAVA)
 
 
 def shapeit(case: Path, target: Path, with_panel: bool) -> Run:
@@ -55,9 +61,9 @@ def measure(case: Path, target: str, with_panel: bool) -> None:
         report(name, tool, seconds=done.seconds, gigabytes=done.gigabytes, **errors)
         return found
 
-    if case.name == "real" and target == "array":
-        hapjax(*job)  # Fills the compilation cache, which matters to so short a run.
-    check(show("hapjax", hapjax(*job))["concordance"] == 1, "genotypes after phasing")
+    with tempfile.TemporaryDirectory() as cache:
+        for tool in ("hapjax, first run", "hapjax"):
+            check(show(tool, hapjax(*job, cache))["concordance"] == 1, "genotypes after phasing")
     if installed("beagle", "Beagle"):
         show("Beagle", beagle(*job))
     if case.name == "real" and installed("shapeit4", "SHAPEIT4"):
@@ -131,6 +137,7 @@ def with_reads(case: Path, depth: int = 4, length: int = 15_000, error: float = 
 if __name__ == "__main__":
     settings = arguments(__doc__, 2, only="real, sim or sequence, with commas")
     for folder in cases.available(settings):
+        prepare(folder)
         if folder.name == "real":
             small_cohort(settings)
             with_reads(folder)
@@ -139,4 +146,5 @@ if __name__ == "__main__":
         measure(folder, "array", True)
     wanted = settings.only or ("" if settings.quick else "sequence")
     if settings.real and "sequence" in wanted:
+        prepare(cases.real(settings))
         measure(cases.real(settings), "truth", True)

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from hapjax.core.semirings import Semiring
 from hapjax.ls import loops, sparse
-from hapjax.ls.loops import Span, Index
+from hapjax.ls.loops import Index, Span
 from hapjax.ls.sparse import Affine, BlockModel, Ledger, Members, Mixing, Site
 from hapjax.ls.steps import Steps
 from hapjax.panel.blocks import Blocks
