@@ -94,10 +94,11 @@ class ForwardPass(NamedTuple):
         steps: Steps,
         size: Array,
         shape: tuple[int, int],
+        mixing: Mixing | None = None,
         *,
         keeps_all: bool = False,
     ) -> "ForwardPass":
-        """The arguments are those of `sparse.forward`.
+        """The arguments are those of `sparse.forward`, and the tables that mix lanes, if any do.
 
         A pass that `keeps_all` has a checkpoint before every block: it takes more memory, and less
         time to compile and to run.

@@ -21,7 +21,7 @@ _NEWTON_STEPS = 30
 class LeftOut(NamedTuple):
     """Pairs of the panel's haplotypes, each phased as one sample that may not copy itself.
 
-    They are no templates for the targets beyond what they were, so the targets' phase stays as it is.
+    What they find is passed on to no one, so the targets' phase does not depend on them.
     """
 
     columns: Int32[np.ndarray, "samples 2"]

@@ -22,7 +22,7 @@ class Sweep:
     """A cohort's telling sites in one direction, with all that is the same in every round.
 
     Tables are padded by the window's length, not by its number of telling sites, so that windows of
-    one size share their compiled code. Samples that are `left_out` take the lanes after the cohort's.
+    one size share their compiled code. Samples that are `left_out` follow the cohort's.
     """
 
     def __init__(
@@ -101,7 +101,7 @@ class Sweep:
         return self.run(*self.inputs(haplotypes))
 
     def finish(self, running: Float32[Array, "samples steps options"]) -> list[Posterior]:
-        """Wait for what `start` gave, and put each group's at the window's sites, facing forwards."""
+        """Wait for `start`, and put each group's result at the window's sites, facing forwards."""
         shape = len(self.alleles), len(self.reference), self.cohort.n_options
         posterior = np.zeros(shape, np.float32)
         posterior[..., :2] = 0.5
