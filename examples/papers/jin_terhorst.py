@@ -30,8 +30,8 @@ class Size(NamedTuple):
 
 
 SIZES = {
-    "tiny": Size(2, 10, 0.05, 10, 0.05),
-    "quick": Size(16, 1000, 8, 100, 2),
+    "tiny": Size(1, 10, 0.3, 10, 0.3),
+    "quick": Size(8, 1000, 2, 100, 0.5),
     "paper": Size(1000, 1000, 100, 100, 10),
 }
 
@@ -137,7 +137,8 @@ def diploid_phasing(data: Replicate) -> dict[str, np.ndarray]:
     is_straight = np.where(is_phased, copied[..., 0], 0) == truth[hets, 0]
     at_all = [switches(row) / len(row) for row in is_straight]
     at_phased = [
-        switches(row[kept]) / kept.sum() for row, kept in zip(is_straight, is_phased, strict=True)
+        switches(row[kept]) / max(kept.sum(), 1)
+        for row, kept in zip(is_straight, is_phased, strict=True)
     ]
     return {"as the paper counts": 100 * np.array(at_phased), "all sites": 100 * np.array(at_all)}
 

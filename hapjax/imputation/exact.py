@@ -158,8 +158,8 @@ def _probabilities(
     mask = factors.allowed(exclude, blocks.n_haplotypes)
     size = SUM.full((blocks.n_haplotypes, 1), 1) if mask is None else SUM.indicator(mask)
     steps = _steps(tables, n_alleles, queries, rates)
-    shape, keeps_all = (len(blocks.alleles), lanes), _kept_values(blocks) > 0
-    forward = ForwardPass.run(SUM, blocks, steps, size, shape, keeps_all=keeps_all)
+    shape = len(blocks.alleles), lanes
+    forward = ForwardPass.run(SUM, blocks, steps, size, shape, keeps_all=_kept_values(blocks) > 0)
 
     def interpolate(carry: tuple[Array, Array], at: Crossing) -> tuple[tuple[Array, Array], None]:
         following, result = carry

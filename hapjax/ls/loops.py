@@ -20,7 +20,7 @@ Row = TypeVar("Row")
 Index = Int[Array, ""] | int
 
 
-class Span(NamedTuple):
+class Series(NamedTuple):
     """Consecutive sites, or consecutive blocks of one level. Sites may be written out."""
 
     first: Index
@@ -28,13 +28,13 @@ class Span(NamedTuple):
     is_unrolled: bool = False
 
 
-def children(blocks: Layout, level: int, block: Index) -> Span:
+def children(blocks: Layout, level: int, block: Index) -> Series:
     """A leaf's sites, or a higher block's blocks. The root is block 0 of level `depth`."""
     if isinstance(blocks, EvenBlocks):
         length = blocks.block_sites
-        return Span(0, len(blocks.labels)) if level else Span(block * length, length, True)
+        return Series(0, len(blocks.labels)) if level else Series(block * length, length, True)
     first, stop = (row(jnp.asarray(blocks.bounds[level]), block + i) for i in (0, 1))
-    return Span(first, stop - first)
+    return Series(first, stop - first)
 
 
 def classes(blocks: Layout, level: int, block: Index) -> Int[Array, " parents"]:
@@ -64,12 +64,12 @@ def empty_rows(count: int, like: Row) -> Row:
     return jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), like)
 
 
-def over(span: Span, step: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
-    """`step(index, carry)` along a span."""
-    if isinstance(span.length, int):
-        offsets = jnp.arange(span.length, dtype=jnp.int32)
-        return lax.scan(lambda c, i: (step(span.first + i, c), None), carry, offsets)[0]
-    return lax.fori_loop(span.first, span.first + span.length, step, carry)
+def over(series: Series, step: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
+    """`step(index, carry)` along a series."""
+    if isinstance(series.length, int):
+        offsets = jnp.arange(series.length, dtype=jnp.int32)
+        return lax.scan(lambda c, i: (step(series.first + i, c), None), carry, offsets)[0]
+    return lax.fori_loop(series.first, series.first + series.length, step, carry)
 
 
 def _kept(state: State) -> State:
@@ -79,27 +79,27 @@ def _kept(state: State) -> State:
     return jax.tree.unflatten(structure, [large.get(i, x) for i, x in enumerate(leaves)])
 
 
-def _block_rows(tables: Row, span: Span) -> list[Row]:
-    """The rows of a span of constant length, cut out by one slice."""
+def _block_rows(tables: Row, series: Series) -> list[Row]:
+    """The rows of a series of constant length, cut out by one slice."""
 
     def cut(table: Array) -> Array:
         if len(table) == 1:
-            return jnp.broadcast_to(table, (span.length, *table.shape[1:]))
-        return lax.dynamic_slice_in_dim(table, span.first, int(span.length))
+            return jnp.broadcast_to(table, (series.length, *table.shape[1:]))
+        return lax.dynamic_slice_in_dim(table, series.first, int(series.length))
 
     block = jax.tree.map(cut, tables)
-    return [jax.tree.map(lambda x, i=i: x[i], block) for i in range(span.length)]
+    return [jax.tree.map(lambda x, i=i: x[i], block) for i in range(series.length)]
 
 
-def _with_block_rows(tables: Row, rows: list[Row], span: Span) -> Row:
+def _with_block_rows(tables: Row, rows: list[Row], series: Series) -> Row:
     def write(table: Array, *values: Array) -> Array:
-        return lax.dynamic_update_slice_in_dim(table, jnp.stack(values), span.first, 0)
+        return lax.dynamic_update_slice_in_dim(table, jnp.stack(values), series.first, 0)
 
     return jax.tree.map(write, tables, *rows)
 
 
 def over_sites(
-    span: Span,
+    series: Series,
     step: Callable[[Carry, Row], tuple[Carry, PyTree]],
     carry: Carry,
     inputs: Row,
@@ -111,23 +111,23 @@ def over_sites(
 
     Unless the step `has_sums`, a GPU can take many sites in one launch.
     """
-    if span.is_unrolled:
+    if series.is_unrolled:
         results = []
-        for site in _block_rows(inputs, span):
+        for site in _block_rows(inputs, series):
             carry, result = step(carry, site)
             carry = _kept(carry) if has_sums else carry
             results.append(result)
-        return carry, _with_block_rows(outputs, results, span)
+        return carry, _with_block_rows(outputs, results, series)
 
     def one(site: Array, loop: tuple[Carry, PyTree]) -> tuple[Carry, PyTree]:
         carry, result = step(loop[0], row(inputs, site))
         return carry, with_row(loop[1], result, site)
 
-    return over(span, one, (carry, outputs))
+    return over(series, one, (carry, outputs))
 
 
 def there_and_back(
-    span: Span,
+    series: Series,
     advance: Callable[[Array, State], State],
     retreat: Callable[[Array, State, Carry], Carry],
     state: State,
@@ -136,7 +136,7 @@ def there_and_back(
     *,
     finish: bool = True,
 ) -> tuple[State, Carry, State]:
-    """Advance along a span, then call `retreat(i, state before i, carry)` from last to first.
+    """Advance along a series, then call `retreat(i, state before i, carry)` from last to first.
 
     The last step forwards gives only the last state, so it is taken only to `finish`.
 
@@ -147,20 +147,20 @@ def there_and_back(
 
     def step(i: Array, loop: tuple[State, State]) -> tuple[State, State]:
         state = advance(i, loop[0])
-        return state, with_row(loop[1], state, i + 1 - span.first)
+        return state, with_row(loop[1], state, i + 1 - series.first)
 
-    there = span if finish else Span(span.first, span.length - 1)
+    there = series if finish else Series(series.first, series.length - 1)
     state, room = over(there, step, (state, with_row(room, state, 0)))
 
     def step_back(count: Array, carry: Carry) -> Carry:
-        offset = span.length - 1 - count
-        return retreat(span.first + offset, row(room, offset), carry)
+        offset = series.length - 1 - count
+        return retreat(series.first + offset, row(room, offset), carry)
 
-    return state, over(Span(0, span.length), step_back, carry), room
+    return state, over(Series(0, series.length), step_back, carry), room
 
 
 def there_and_back_over_sites(
-    span: Span,
+    series: Series,
     advance: Callable[[State, Row], State],
     retreat: Callable[[State, Carry, Row], tuple[Carry, PyTree]],
     state: State,
@@ -170,22 +170,22 @@ def there_and_back_over_sites(
     outputs: PyTree,
 ) -> tuple[State, Carry, State, PyTree]:
     """`there_and_back` over a leaf's sites, with tables as in `over_sites`."""
-    if span.is_unrolled:
-        sites, states, results = _block_rows(inputs, span), [state], []
+    if series.is_unrolled:
+        sites, states, results = _block_rows(inputs, series), [state], []
         for site in sites:
             states.append(_kept(advance(states[-1], site)))
         for site, before in zip(sites[::-1], states[-2::-1], strict=True):
             carry, result = retreat(before, carry, site)
             carry = _kept(carry)
             results.append(result)
-        return states[-1], carry, room, _with_block_rows(outputs, results[::-1], span)
+        return states[-1], carry, room, _with_block_rows(outputs, results[::-1], series)
 
     def step_back(site: Array, before: State, loop: tuple[Carry, PyTree]) -> tuple[Carry, PyTree]:
         carry, result = retreat(before, loop[0], row(inputs, site))
         return carry, with_row(loop[1], result, site)
 
     state, (carry, outputs), room = there_and_back(
-        span,
+        series,
         lambda site, x: advance(x, row(inputs, site)),
         step_back,
         state,

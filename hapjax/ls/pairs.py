@@ -104,7 +104,7 @@ class PairLeaf(NamedTuple):
         return add(mul(gather(now.a, self.classes), state), add(first, second))
 
 
-def _leaves(blocks: Layout) -> tuple[loops.Span, tuple[Array, ...]]:
+def _leaves(blocks: Layout) -> tuple[loops.Series, tuple[Array, ...]]:
     """All the leaves, and for each level the block that each leaf is in."""
     count, inside = (
         loops.children(blocks, blocks.depth, 0).length,
@@ -115,7 +115,7 @@ def _leaves(blocks: Layout) -> tuple[loops.Span, tuple[Array, ...]]:
             inside.append(layouts.parents(edges, inside[-1]))
         for edges in blocks.bounds[-2:0:-1]:
             count = jnp.asarray(edges)[count]
-    return loops.Span(0, count), tuple(inside)
+    return loops.Series(0, count), tuple(inside)
 
 
 def forward(

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from hapjax.core.semirings import Semiring
 from hapjax.ls import loops, sparse
-from hapjax.ls.loops import Index, Span
+from hapjax.ls.loops import Index, Series
 from hapjax.ls.sparse import Affine, BlockModel, Ledger, Members, Mixing, Site
 from hapjax.ls.steps import Steps
 from hapjax.panel.blocks import Blocks
@@ -53,20 +53,20 @@ def grouping(blocks: Layout) -> tuple[int, int]:
     return -(-count // stride), stride
 
 
-def _groups(blocks: Layout, n_checkpoints: int) -> tuple[Span, Callable[[Array], Span]]:
+def _groups(blocks: Layout, n_checkpoints: int) -> tuple[Series, Callable[[Array], Series]]:
     """All the groups, and a function from a group's number to its blocks."""
     if n_checkpoints == len(blocks.classes[-1]):
-        return loops.children(blocks, blocks.depth, 0), lambda number: Span(number, 1)
+        return loops.children(blocks, blocks.depth, 0), lambda number: Series(number, 1)
     most, longest = grouping(blocks)
     if isinstance(blocks, EvenBlocks):
-        return Span(0, most), lambda number: Span(number * longest, longest)
+        return Series(0, most), lambda number: Series(number * longest, longest)
     count = loops.children(blocks, blocks.depth, 0).length
     stride = -(-count // most)
 
-    def group(number: Array) -> Span:
-        return Span(number * stride, jnp.minimum(stride, count - number * stride))
+    def group(number: Array) -> Series:
+        return Series(number * stride, jnp.minimum(stride, count - number * stride))
 
-    return Span(0, -(-count // stride)), group
+    return Series(0, -(-count // stride)), group
 
 
 class ForwardPass(NamedTuple):

@@ -158,7 +158,7 @@ class Request:
         """Apply `function(*static, program, reference, queries)` to a tile of queries at a time."""
         needed += table_bytes(program, self.reference, self.queries)
         kernel, batch = tiles.kernel(function, *static, program), (self.reference, self.queries)
-        found = tiles.map_tiles(kernel, *batch, self.shape, needed, **layout)
+        found = tiles.map_tiles(kernel, *batch, self.shape, needed, rooms=None, **layout)
         return self.flagged(tiles.on_device(found))
 
     def run_dense(

@@ -16,7 +16,7 @@ from jaxtyping import Int32, Integer, Num, PyTree
 from hapjax.core import schedules
 from hapjax.core.semirings import LOG, Semiring, Trace, Traced, Value, gather
 from hapjax.ls import loops
-from hapjax.ls.loops import Index, Span
+from hapjax.ls.loops import Index, Series
 from hapjax.ls.steps import Steps
 from hapjax.panel.layouts import Layout
 
@@ -131,10 +131,10 @@ class BlockModel(NamedTuple):
         b = ring.add(ring.mul(first.b, second.a), second.b)
         return Affine(ring.bounded(ring.mul(first.a, second.a)), ring.bounded(b))
 
-    def children(self, level: int, block: Index) -> Span:
+    def children(self, level: int, block: Index) -> Series:
         """Logs are seldom needed, and long to compile, so their sites are never written out."""
-        span = loops.children(self.blocks, level, block)
-        return span._replace(is_unrolled=False) if self.ring is LOG else span
+        series = loops.children(self.blocks, level, block)
+        return series._replace(is_unrolled=False) if self.ring is LOG else series
 
     def collect(self, level: int, block: Index, values: Value) -> Value:
         """Add up the values of a block's parent's classes, by the block's own classes."""

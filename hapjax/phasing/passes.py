@@ -88,7 +88,7 @@ class Sweep:
 
     def run(
         self, copied: beam.CopiedHaplotypes, calls: beam.SampleCalls
-    ) -> Float32[Array, "samples steps options"]:
+    ) -> Float32[Array, "lanes steps options"]:
         """The beam's posteriors, in the order of its steps. A GPU is not waited for."""
         n_options = self.cohort.n_options
         kernel = tiles.kernel(beam.posteriors, n_options)
@@ -97,10 +97,10 @@ class Sweep:
 
     def start(
         self, haplotypes: Int8[np.ndarray, "samples sites 2"] | None
-    ) -> Float32[Array, "samples steps options"]:
+    ) -> Float32[Array, "lanes steps options"]:
         return self.run(*self.inputs(haplotypes))
 
-    def finish(self, running: Float32[Array, "samples steps options"]) -> list[Posterior]:
+    def finish(self, running: Float32[Array, "lanes steps options"]) -> list[Posterior]:
         """Wait for `start`, and put each group's result at the window's sites, facing forwards."""
         shape = len(self.alleles), len(self.reference), self.cohort.n_options
         posterior = np.zeros(shape, np.float32)

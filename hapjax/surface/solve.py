@@ -160,7 +160,7 @@ def _solved(
         tiling = {"hot_bytes": 16 * panel.n_haplotypes**2}
         needed += dense.working_bytes(panel.n_sites, panel.n_haplotypes**2)
     kernel, copying = tiles.kernel(_best_paths), (layout(panel), copiers)
-    return tiles.map_tiles(kernel, copying, lanes, lanes[0].shape, needed, **tiling)
+    return tiles.map_tiles(kernel, copying, lanes, lanes[0].shape, needed, rooms=None, **tiling)
 
 
 def paths(

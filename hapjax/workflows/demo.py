@@ -35,7 +35,7 @@ Next
   docs/tutorial-library.md  goes from an array to a gradient in ten minutes"""
 
 
-class _Cohort(NamedTuple):
+class _Simulation(NamedTuple):
     """A panel's samples and the targets' truth, with the sites that their array types."""
 
     positions: Int[np.ndarray, " sites"]
@@ -44,7 +44,7 @@ class _Cohort(NamedTuple):
     typed: Int[np.ndarray, " typed"]
 
     @classmethod
-    def simulated(cls, seed: int) -> "_Cohort":
+    def simulated(cls, seed: int) -> "_Simulation":
         n_haplotypes = 2 * (_PANEL + _TARGETS)
         positions, alleles = simulate.population(n_haplotypes, _SITES, seed=seed, spacing=1000)
         calls = alleles.reshape(_SITES, -1, 2)
@@ -66,14 +66,14 @@ def _only_warnings() -> Iterator[None]:
         log.setLevel(level)
 
 
-def _imputing(cohort: _Cohort, home: Path, seed: int) -> str:
+def _imputing(data: _Simulation, home: Path, seed: int) -> str:
     panel, array, truth, imputed = (
         home / f"demo.{name}.vcf.gz" for name in ("panel", "array", "truth", "imputed")
     )
-    positions, typed = cohort.positions, cohort.typed
-    writer.write_haplotypes(panel, "1", positions, cohort.reference, "panel")
-    writer.write_haplotypes(truth, "1", positions, cohort.truth, "target")
-    writer.write_haplotypes(array, "1", positions[typed], cohort.truth[typed], "target")
+    positions, typed = data.positions, data.typed
+    writer.write_haplotypes(panel, "1", positions, data.reference, "panel")
+    writer.write_haplotypes(truth, "1", positions, data.truth, "target")
+    writer.write_haplotypes(array, "1", positions[typed], data.truth[typed], "target")
     with _only_warnings():
         impute_files(panel, array, imputed, seed=seed)
         compare(truth, imputed, home / "demo.accuracy.tsv", ref=panel)
@@ -85,9 +85,9 @@ def _imputing(cohort: _Cohort, home: Path, seed: int) -> str:
     )
 
 
-def _phasing(cohort: _Cohort, seed: int) -> str:
-    truth = cohort.truth[cohort.typed].swapaxes(0, 1)
-    found = np.asarray(phase(cohort.panel(cohort.typed), np.sort(truth), seed=seed))
+def _phasing(data: _Simulation, seed: int) -> str:
+    truth = data.truth[data.typed].swapaxes(0, 1)
+    found = np.asarray(phase(data.panel(data.typed), np.sort(truth), seed=seed))
     who, site = np.nonzero(truth[..., 0] != truth[..., 1])
     errors = phase_errors(who, found[who, site, 0] == truth[who, site, 0])
     return (
@@ -96,10 +96,10 @@ def _phasing(cohort: _Cohort, seed: int) -> str:
     )
 
 
-def _reading(cohort: _Cohort, seed: int) -> str:
-    rng, pair = np.random.default_rng(seed), cohort.truth[:, 0]
+def _reading(data: _Simulation, seed: int) -> str:
+    rng, pair = np.random.default_rng(seed), data.truth[:, 0]
     sites = np.flatnonzero(pair[:, 0] != pair[:, 1])
-    where = cohort.positions[sites]
+    where = data.positions[sites]
     starts = rng.integers(where[-1], size=(_READ_DEPTH * where[-1] // _READ_BASES, 1))
     alleles = pair[sites].T[rng.integers(2, size=len(starts))]
     alleles ^= rng.random(alleles.shape) < _READ_ERROR
@@ -113,9 +113,9 @@ def _reading(cohort: _Cohort, seed: int) -> str:
     )
 
 
-def _copying(cohort: _Cohort) -> Iterator[str]:
-    panel, query = cohort.panel(slice(None)), cohort.truth[:, 0, 0]
-    params = ls.Params.from_map(cohort.positions / 1e6, panel.n_haplotypes, ne=1e4)
+def _copying(data: _Simulation) -> Iterator[str]:
+    panel, query = data.panel(slice(None)), data.truth[:, 0, 0]
+    params = ls.Params.from_map(data.positions / 1e6, panel.n_haplotypes, ne=1e4)
     path = np.asarray(ls.viterbi(panel, query, params).templates)
     yield (
         "The Li-Stephens model explains a haplotype as a mosaic of the panel's. One target's "
@@ -135,15 +135,15 @@ def _copying(cohort: _Cohort) -> Iterator[str]:
 
 
 def _paragraphs(home: Path, seed: int) -> Iterator[str]:
-    cohort = _Cohort.simulated(seed)
+    data = _Simulation.simulated(seed)
     yield (
         f"hapjax simulated a panel of {_PANEL:,} samples at {_SITES:,} sites, and {_TARGETS} "
-        f"targets on an array that types {len(cohort.typed)} of those sites."
+        f"targets on an array that types {len(data.typed)} of those sites."
     )
-    yield _imputing(cohort, home, seed)
-    yield _phasing(cohort, seed)
-    yield _reading(cohort, seed)
-    yield from _copying(cohort)
+    yield _imputing(data, home, seed)
+    yield _phasing(data, seed)
+    yield _reading(data, seed)
+    yield from _copying(data)
 
 
 def demo(folder: PathLike | None, seed: int) -> None:
