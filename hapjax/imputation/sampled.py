@@ -113,13 +113,15 @@ class SampledModel(CopyingModel):
             np.array(len(typed), np.int32),
         )
 
-    def _neighbours(self) -> tuple[Int[np.ndarray, "2 rows"], Int[np.ndarray, " rows"]]:
+    def _neighbours(
+        self, rows: Int[np.ndarray, " rows"]
+    ) -> tuple[Int[np.ndarray, "2 rows"], Int[np.ndarray, " rows"]]:
         """The typed sites on each row's left and right, and how many paths have moved on by it."""
-        typed, where = self.typed, self.centimorgans
-        before = (np.searchsorted(typed, self.site, side="right") - 1).clip(0)
+        typed, where, site = self.typed, self.centimorgans, self.site[rows]
+        before = (np.searchsorted(typed, site, side="right") - 1).clip(0)
         after = np.minimum(before + 1, len(typed) - 1)
         gap = np.maximum(where[typed[after]] - where[typed[before]], MIN_CENTIMORGANS)
-        along = ((where[self.site] - where[typed[before]]) / gap).clip(0, 1)
+        along = ((where[site] - where[typed[before]]) / gap).clip(0, 1)
         return np.stack([before, after]), np.rint(along * PATHS).astype(int)
 
     def _level(self) -> tuple[int, int]:
@@ -133,10 +135,10 @@ class SampledModel(CopyingModel):
         return level, padded_size(max(widths[level], blocks.width(level)))
 
     def _pieces(self) -> Pieces:
-        blocks, rows = self.blocks, np.arange(self.n_rows)
-        level, width = self._level()
-        (before, after), n_moved = self._neighbours()
-        block = packing.enclosing(blocks, self.site, level)
+        blocks, (level, width) = self.blocks.between(self.core.start, self.core.stop), self._level()
+        rows = np.arange(*self.first_row[[self.core.start, self.core.stop]])
+        site, ((before, after), n_moved) = self.site[rows] - self.core.start, self._neighbours(rows)
+        block = packing.enclosing(blocks, site, level)
         begins = np.diff(before + block, prepend=-1) > 0
         offset = (rows - np.maximum.accumulate(rows * begins)) % _WORD
         piece, bit = np.cumsum(offset == 0) - 1, np.uint32(1) << offset.astype(np.uint32)
@@ -151,9 +153,9 @@ class SampledModel(CopyingModel):
             np.array(count, np.int32),
         )
         packing.fill_labels(blocks, level, pieces.labels)
-        bits = (blocks.alleles[self.site] == self.allele[:, None]) * bit[:, None]
+        bits = (blocks.alleles[site] == self.allele[rows, None]) * bit[:, None]
         pieces.words[:count, : blocks.width(level)] = packing.packed(
-            blocks, bits, self.site, piece, level
+            blocks, bits, site, piece, level
         )
         by_number = np.bincount(piece * (PATHS + 1) + PATHS - n_moved, bit, count * (PATHS + 1))
         pieces.moved[:count] = by_number.reshape(count, -1)[:, :PATHS].cumsum(axis=1)

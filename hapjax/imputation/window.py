@@ -53,6 +53,7 @@ class Window:
     """The rows of a window: one for each ALT allele of each site.
 
     Attributes:
+        core: The sites whose probabilities are wanted. The others are typed, and flank them.
         first_row: The first row of each site, and then the number of rows.
         site: The site of each row.
         allele: The allele of each row.
@@ -64,7 +65,9 @@ class Window:
         n_alleles: Integer[np.ndarray, " sites"],
         centimorgans: Float[np.ndarray, " sites"],
         typed: Integer[np.ndarray, " typed"],
+        core: slice = slice(None),
     ) -> None:
+        self.core = slice(*core.indices(blocks.n_sites)[:2])
         self.blocks, self.typed, self.n_haplotypes = blocks, typed, blocks.n_haplotypes
         self.n_alleles, self.centimorgans = n_alleles, centimorgans
         self.first_row = np.concatenate([[0], np.cumsum(n_alleles - 1)])

@@ -126,6 +126,11 @@ class MatchedContig:
         first_rows = self._first_links[start:stop] - self._first_links[start]
         return _one_row_a_site(Calls(alleles, sets), first_rows)
 
+    def turns(self, typed: slice, samples: slice) -> np.ndarray | None:
+        """Where other phasings differ from `calls`, if the calls were phased in this run."""
+        turns, records = self.call_store.turns, self._links.records[self._first_links[:-1][typed]]
+        return turns.read(records, samples) if turns.n_rows else None
+
     def panel(self, start: int, stop: int) -> "Panel":
         """The panel at a run of its sites."""
         contig = self.panel_contig

@@ -15,6 +15,7 @@ from hapjax.core.errors import InputError
 from hapjax.io.maps import GeneticMap
 from hapjax.panel.sites import Sites
 from hapjax.phasing import sweeps
+from hapjax.phasing.doubts import OtherPhasings
 from hapjax.study import exclusions
 from hapjax.study.contigs import MatchedContig
 from hapjax.study.matching import Link
@@ -214,10 +215,14 @@ def replace_calls(study: Study, matched: MatchedContig, phased: Iterable[PhasedC
     old, samples = matched.call_store, np.flatnonzero(matched.call_store.unphased)
     new = study.stack.enter_context(contextlib.closing(CallStore(old.n_samples)))
     new.assessments, done = old.assessments, 0
-    for haplotypes, _ in phased:
+    others = OtherPhasings(len(samples))
+    for haplotypes, confidence in phased:
         alleles = old.read(np.arange(done, done + len(haplotypes))).alleles
         alleles[:, samples] = _in_phased_order(alleles[:, samples], haplotypes)
         new.append(Calls(alleles, np.ones(alleles.shape[:2], np.int32)))
+        turns = np.zeros(alleles.shape[:2], np.uint8)
+        turns[:, samples] = others.turns(confidence)
+        new.turns.append(turns)
         done += len(alleles)
     matched.call_store = new
 

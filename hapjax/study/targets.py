@@ -61,6 +61,7 @@ class CallStore:
         assessments: Each record's QUAL and FILTER.
         called: Whether a sample has any allele that is not missing.
         has_named_sets: Whether any call has a PS or PSL.
+        turns: Each call's `OtherPhasings.turns`, once the calls have been phased; else no rows.
     """
 
     def __init__(self, n_samples: int) -> None:
@@ -70,6 +71,7 @@ class CallStore:
         self.has_named_sets = False
         self._alleles = Spool((n_samples, 2), np.int8, _IN_MEMORY)
         self._sets = Spool((n_samples,), np.int32, _IN_MEMORY)
+        self.turns = Spool((n_samples,), np.uint8, _IN_MEMORY)
         self._called_diploid = np.zeros(n_samples, bool)
         self._written_diploid = np.zeros(n_samples, bool)
         self._watch = PhaseSetWatch(n_samples)
@@ -106,6 +108,7 @@ class CallStore:
     def close(self) -> None:
         self._alleles.close()
         self._sets.close()
+        self.turns.close()
 
 
 def read_targets(

@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from hapjax.core import resources
+from hapjax.imputation.sampled import SampledModel
 from hapjax.imputation.window import CopyingModel
 from hapjax.io.maps import GeneticMap
 from hapjax.panel import blocks
+from hapjax.panel.blocks import Blocks
 from hapjax.panel.sites import Sites
 from hapjax.study.contigs import MatchedContig
 
@@ -83,22 +85,34 @@ class WindowModel(NamedTuple):
         return slice(*self.window.first_row[[self.core.start, self.core.stop]])
 
 
+def _flank(matched: MatchedContig, typed: slice, most_sites: int) -> list[tuple[Sites, Blocks]]:
+    """A run of typed sites. Nesting them anew is slow, so it is for runs of over `most_sites`."""
+    if not len(wanted := matched.typed[typed]):
+        return []
+    if wanted[-1] - wanted[0] >= most_sites:
+        return list(matched.typed_pieces(typed))
+    sites, tree = matched.index.read(matched.panel_contig, wanted[0], wanted[-1] + 1)
+    return [(sites.take(wanted - wanted[0]), tree.take(wanted - wanted[0]))]
+
+
 def load(
     matched: MatchedContig, genetic_map: GeneticMap, span: Span, kind: type[CopyingModel]
 ) -> WindowModel:
     """The flanks hold only their typed sites."""
     own = matched.typed_run(span.start, span.stop)
     left, right = slice(span.typed.start, own.start), slice(own.stop, span.typed.stop)
-    core = matched.panel(span.start, span.stop)
-    before, after = ([matched.typed_panel(x)] if x.start < x.stop else [] for x in (left, right))
-    parts, offset = [*before, core, *after], left.stop - left.start
-    end = offset + core.n_sites
-    inside = matched.typed[own] - span.start + offset
+    sites, tree = matched.index.read(matched.panel_contig, span.start, span.stop)
+    # The exact method pays for every block, and the sampled one for none in a flank.
+    most_sites = 2 * len(sites) * (kind is SampledModel)
+    before, after = (_flank(matched, run, most_sites) for run in (left, right))
+    labels, trees = zip(*before, (sites, tree), *after, strict=True)
+    core = slice(left.stop - left.start, left.stop - left.start + len(sites))
+    inside = matched.typed[own] - span.start + core.start
     window = kind(
-        blocks.concatenate([part.blocks for part in parts]),
-        np.concatenate([part.n_alleles for part in parts]),
-        genetic_map.at(np.concatenate([part.positions for part in parts])),
-        np.concatenate([np.arange(offset), inside, end + np.arange(right.stop - right.start)]),
+        blocks.concatenate(trees),
+        np.concatenate([part.n_alleles for part in labels]),
+        genetic_map.at(np.concatenate([part.positions for part in labels])),
+        np.r_[: core.start, inside, core.stop : core.stop + right.stop - right.start],
+        core,
     )
-    assert core.sites is not None
-    return WindowModel(window, core.sites, slice(offset, end))
+    return WindowModel(window, sites, core)

@@ -11,6 +11,8 @@ from hapjax.core import keeping
 from hapjax.imputation.window import CopyingModel
 from hapjax.io import writer
 from hapjax.panel import ordering
+from hapjax.phasing.doubts import OtherPhasings
+from hapjax.study.phasing import SharedPhasing
 from hapjax.workflows.impute import kept
 from hapjax.workflows.impute.probabilities import Probabilities
 from tests import files
@@ -59,6 +61,13 @@ def test_the_next_window_is_prepared_meanwhile_and_compiles_nothing(
     assert sum("calibrated" in event["fun_name"] for event in compilations) <= 1
 
 
+def test_windows_with_flanks_give_the_whole_contig(sampled, monkeypatch):
+    """The flanks reach both ends, so every window draws the same paths."""
+    run("impute", *FILES, "--save-params", "p.json", "-o", "whole.vcf")
+    monkeypatch.setattr("hapjax.study.windows.MAX_SITES", 35)
+    assert run("impute", *FILES, "--params", "p.json").stdout == Path("whole.vcf").read_text()
+
+
 def test_kept_work_serves_the_next_batch(sampled, monkeypatch):
     later = "impute", *FILES, "--samples", ",".join(f"T{i}" for i in range(1, 35))
     expected = run(*later).stdout
@@ -102,6 +111,38 @@ def test_the_output_is_indexed_without_being_read(sampled, monkeypatch):
     with pysam.TabixFile("out.vcf.gz") as file:
         found = [line.split("\t") for contig in file.contigs for line in file.fetch(contig)]
     assert found == files.parse("out.vcf.gz").rows
+
+
+def test_other_phasings_switch_as_often_as_the_phase_is_in_doubt():
+    confidence = np.random.default_rng(0).choice([1, 1, 0.95, 0.75, 0.5], (60, 3))
+    others = OtherPhasings(3)
+    turns = np.concatenate([others.turns(part) for part in np.split(confidence, [7, 40])])
+    np.testing.assert_array_equal(turns, OtherPhasings(3).turns(confidence))
+    switches = turns ^ np.pad(turns, [(1, 0), (0, 0)])[:-1]
+    np.testing.assert_array_equal(np.bitwise_count(switches), np.rint(4 - 4 * confidence))
+    assert all((switches == 1 << other).any() for other in range(3))
+
+
+def test_dosages_are_the_mean_over_phasings_in_the_phase_of_the_best(sampled, monkeypatch):
+    array = files.parse("array.vcf")
+    array.unphased().write("unphased.vcf")
+    common = "impute", "--ref", "panel.vcf", "--fields", "HDS", "--region", "1", "--target"
+
+    def haplotype_dosages(target):
+        rows = files.parse(run(*common, target).stdout).rows
+        return np.array([[cell[4:].split(",") for cell in row[9:]] for row in rows], float)
+
+    # The true phase, with an even chance of a switch at typed site 12, which is site 48.
+    calls, confidence = array.alleles()[:30], np.ones((30, 35))
+    confidence[12] = 0.5
+    monkeypatch.setattr(SharedPhasing, "do_own_share", lambda _: None)
+    monkeypatch.setattr(SharedPhasing, "joined", lambda *_: [(calls, confidence)])
+    for row in array.rows[12:30]:
+        row[9:] = [cell[::-1] for cell in row[9:]]
+    best, switched = map(haplotype_dosages, ("array.vcf", array.write("switched.vcf")))
+    switched[47:] = switched[47:, :, ::-1]
+    assert np.abs(best - switched).max() > 0.2
+    np.testing.assert_allclose(haplotype_dosages("unphased.vcf"), (best + switched) / 2, atol=2e-3)
 
 
 def test_probabilities_are_stored_sparsely_and_read_in_any_run():

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from hapjax.core.alleles import ABSENT, MISSING
 from hapjax.imputation.arrays import keep_observed
 from hapjax.imputation.window import LANES, SCALE, Window
 from hapjax.io.spool import Spool
+from hapjax.phasing.doubts import N_PHASINGS
 from hapjax.study.contigs import MatchedContig
 from hapjax.study.exclusions import find_exclusions
 from hapjax.study.report import progress
@@ -83,15 +85,24 @@ def _batching(window: Window, lane_bytes: int | None) -> tuple[int, int]:
     return max(n_tiles, 1) * _GROUP, max(workers, 1) * has_spare_thread()
 
 
+class _CalledBatch(NamedTuple):
+    """Some samples' (typed sites, samples, 2) calls, their ploidy, and their other phasings."""
+
+    calls: np.ndarray
+    ploidy: np.ndarray
+    turns: np.ndarray | None
+
+
 def _batches(
-    matched: MatchedContig, span: Span, size: int
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The (typed sites, samples, 2) calls of `size` samples at a time, and their ploidy."""
+    matched: MatchedContig, span: Span, size: int, averages: bool
+) -> Iterator[_CalledBatch]:
     ploidy, step = matched.call_store.ploidy, size * -(-_SAMPLES_A_READ // size)
-    for first in range(0, len(ploidy), step):
-        calls = matched.calls(span.typed, slice(first, first + step)).alleles
-        for start in range(0, calls.shape[1], size):
-            yield calls[:, start : start + size], ploidy[first + start : first + start + size]
+    for samples in (slice(first, first + step) for first in range(0, len(ploidy), step)):
+        calls = matched.calls(span.typed, samples).alleles
+        turns = matched.turns(span.typed, samples) if averages else None
+        for own in (slice(start, start + size) for start in range(0, calls.shape[1], size)):
+            own_turns = None if turns is None else turns[:, own]
+            yield _CalledBatch(calls[:, own], ploidy[samples][own], own_turns)
 
 
 def _nearest_typed(window: Window) -> np.ndarray:
@@ -100,12 +111,31 @@ def _nearest_typed(window: Window) -> np.ndarray:
     return np.searchsorted(middles, window.site)
 
 
-def _impute_batch(
-    window: Window, engine: Engine, calls: np.ndarray, ploidy: np.ndarray
+def _haplotypes(calls: np.ndarray) -> np.ndarray:
+    return np.where(calls == ABSENT, np.int8(MISSING), calls).reshape(len(calls), -1).T
+
+
+def _mean_over_phasings(
+    window: Window, engine: Engine, calls: np.ndarray, turns: np.ndarray
 ) -> np.ndarray:
-    """(haplotypes, rows) probabilities from (typed sites, samples, 2) calls."""
-    queries = np.where(calls == ABSENT, np.int8(MISSING), calls).reshape(len(calls), -1).T
-    values = engine(queries)
+    """Each result is turned back to the best phasing, as at a row's nearest typed site."""
+    nearest = _nearest_typed(window)
+    total = engine(_haplotypes(calls)).T.astype(np.uint32, order="C")
+    for other in range(N_PHASINGS - 1):
+        is_turned = (turns >> other & 1).view(bool) & (calls[..., 1] != ABSENT)
+        values = engine(_haplotypes(np.where(is_turned[..., None], calls[..., ::-1], calls)))
+        pairs = np.ascontiguousarray(values.T).view(np.uint32)
+        total += np.where(is_turned[nearest], pairs << 16 | pairs >> 16, pairs).view(np.uint16)
+    return ((total + N_PHASINGS // 2) // N_PHASINGS).astype(np.uint16).T
+
+
+def _impute_batch(window: Window, engine: Engine, batch: _CalledBatch) -> np.ndarray:
+    """(haplotypes, rows) probabilities."""
+    (calls, ploidy, turns), queries = batch, _haplotypes(batch.calls)
+    if turns is None or not turns.any():
+        values = engine(queries)
+    else:
+        values = _mean_over_phasings(window, engine, calls, turns)
     keep_observed(window, queries, values)
     if calls.min() == ABSENT:
         is_haploid = haploid_calls(calls, ploidy).T[:, _nearest_typed(window)]
@@ -137,7 +167,8 @@ def impute_window(
     into: Probabilities,
     lane_bytes: int | None = None,
 ) -> None:
-    """Given its `lane_bytes`, an engine is called for a tile at a time, on every thread."""
+    """A copying model gives its `lane_bytes`. It is called for a tile at a time, on every thread,
+    and its results are averaged over an unphased sample's phasings."""
     n_samples, excluded = matched.call_store.n_samples, _excluded_rows(model)
     size, workers = _batching(model.window, lane_bytes)
 
@@ -146,14 +177,15 @@ def impute_window(
         more = -len(queries) % LANES * (n_samples > _GROUP)
         return engine(np.pad(queries, [(0, more), (0, 0)], "edge"))[: len(queries)]
 
-    def impute(batch: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        values = _impute_batch(model.window, in_whole_tiles, *batch)
+    def impute(batch: _CalledBatch) -> np.ndarray:
+        values = _impute_batch(model.window, in_whole_tiles, batch)
         for typed, untyped in excluded:
             values[values[:, typed] == SCALE, untyped] = 0
         return values[:, model.rows]
 
     label = f"Imputing {matched.name}:{model.sites.positions[0]:,}"
-    results = tiles.ahead(impute, _batches(matched, span, size), workers, lead=2 * workers - 1)
+    batches = _batches(matched, span, size, averages=lane_bytes is not None)
+    results = tiles.ahead(impute, batches, workers, lead=2 * workers - 1)
     with progress(label, "samples", n_samples) as bar, contextlib.closing(results):
         for values in results:
             into.append(values)
