@@ -44,8 +44,11 @@ def _affordable(window: CopyingModel) -> CopyingModel:
 class _Trial:
     """Panel haplotypes as targets. Each loses itself and its neighbour, its sample's other one."""
 
-    def __init__(self, window: CopyingModel, count: int, seed: int) -> None:
-        n = window.n_haplotypes
+    def __init__(self, window: CopyingModel, seed: int) -> None:
+        # A window that costs more has more to tell, so fewer haplotypes do.
+        n, self.effort = window.n_haplotypes, LANES // (2 if window.cost > 2 * _PART_COST else 1)
+        n_tiles = np.clip(_CALIBRATION_CASES // window.n_rows // LANES, 2, 8)
+        count = min(n_tiles * LANES, 8 * self.effort)
         pairs = np.random.default_rng(seed).permutation(n // 2)[: count // 2]
         own = (2 * pairs[:, None] + np.arange(2)).ravel()
         alleles = window.blocks.columns(own)
@@ -70,7 +73,7 @@ class _Trial:
 
         Calibration comes later, so each band of counts is first given its best scale.
         """
-        who = np.arange(min(LANES, len(self.queries)))
+        who = np.arange(min(self.effort, len(self.queries)))
         stated = self.stated(np.tile(who, len(candidates)), np.repeat(candidates, len(who), axis=0))
         truth, band = self.truth[:, : len(who)].astype(np.float32), np.log2(self.minor).astype(int)
 
@@ -137,9 +140,7 @@ def tune(window: CopyingModel, *, seed: int = 0, fixed: Tuning | None = None) ->
     tuning = fixed or Tuning()
     if window.n_haplotypes < 8 or len(window.typed) < 2:
         return tuning
-    window = _affordable(window)
-    count = np.clip(_CALIBRATION_CASES // window.n_rows // LANES, 2, 8) * LANES
-    trial = _Trial(window, count, seed)
+    trial = _Trial(_affordable(window), seed)
     if not len(trial.rows):
         return tuning
     tuning = fixed or _best_rates(trial)

@@ -1,5 +1,6 @@
 """Tell how a genetic map's text is laid out: what parts its columns, and which is which."""
 
+import functools
 import itertools
 import math
 import re
@@ -81,6 +82,8 @@ def number(cell: str) -> float:
 
 
 def base_pairs(cell: str) -> float:
+    if cell.isdecimal() and len(cell) < 16:
+        return float(cell)
     if not cell.isdigit() and _GROUPED.fullmatch(cell):
         cell = re.sub(r"\D", "", cell)
     value = number(cell)
@@ -135,8 +138,9 @@ def _by_header(header: list[str]) -> MapColumns | None:
 def _by_content(rows: list[list[str]]) -> MapColumns | None:
     columns = list(zip(*rows, strict=False))
 
+    @functools.cache
     def reach(i: int) -> float:
-        values = np.array([base_pairs(cell) for cell in columns[i]])
+        values = np.array(list(map(functools.cache(base_pairs), columns[i])))
         whole = np.isfinite(values)
         return values[whole].max() if whole.mean() > 0.5 else -1
 

@@ -6,10 +6,9 @@ section 5.3.
 
 import itertools
 import json
-import operator
 import re
 import struct
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -53,36 +52,36 @@ class MarkedBlocks(NamedTuple):
 def _reach(position: int, info: bytes) -> int:
     """The last position that END or SVLEN may give a record. To reach too far does no harm."""
     return max(
-        int(number) + position * (key == b"SVLEN")
+        min(int(number), 1 << 32) + position * (key == b"SVLEN")
         for key, values in [*_EXTENT.findall(info), (b"END", b"0")]
         for number in re.findall(rb"\d+", values)
     )
 
 
-def _records(text: bytes | bytearray) -> Iterator[tuple[tuple[bytes, int, int], int]]:
-    """Each line's contig and its first and last windows, and where the line starts."""
-    start = 0
-    while start < len(text):
-        record = _RECORD.match(text, start)
-        assert record is not None
-        contig, digits, ref, info = record.groups()
-        position = int(digits) or 1
-        end = position + (len(ref) or 1) - 1
-        if b"END=" in info or b"SVLEN=" in info:
-            end = max(end, _reach(position, info))
-        yield (contig, position - 1 >> _WINDOW_BITS, end - 1 >> _WINDOW_BITS), start
-        start = text.index(b"\n", record.end()) + 1
+def _places(
+    text: bytes | bytearray, starts: list[int]
+) -> tuple[tuple[bytes, ...], np.ndarray, np.ndarray]:
+    """The contig, and the first and last windows, of the lines that start at some offsets."""
+    matches = filter(None, map(_RECORD.match, itertools.repeat(text), starts))
+    contigs, digits, refs, infos = zip(*map(re.Match.groups, matches), strict=True)
+    positions = np.fromiter(map(int, digits), np.int64, len(starts)).clip(1)
+    ends = positions + np.fromiter(map(len, refs), np.int64).clip(1) - 1
+    if b"END=" in (all_info := b"".join(infos)) or b"SVLEN=" in all_info:
+        ends = np.maximum(ends, list(map(_reach, positions.tolist(), infos)))
+    return contigs, positions - 1 >> _WINDOW_BITS, ends - 1 >> _WINDOW_BITS
 
 
 def compress(text: bytes | bytearray) -> MarkedBlocks:
-    """As `bgzf.compress`, for the lines of records."""
-    blocks, marks = bgzf.blocks(text), []
-    edges = [0, *itertools.accumulate(map(len, blocks))]
-    for (contig, first, last), group in itertools.groupby(_records(text), operator.itemgetter(0)):
-        run = list(group)
-        block, within = divmod(run[0][1], bgzf.BLOCK_BYTES)
+    """As `bgzf.compress`, for the lines of one record or more."""
+    starts = [0, *(np.flatnonzero(np.frombuffer(text, np.uint8)[:-1] == ord("\n")) + 1).tolist()]
+    blocks, (contigs, firsts, lasts) = bgzf.blocks(text), _places(text, starts)
+    edges, marks, line = [0, *itertools.accumulate(map(len, blocks))], [], 0
+    keys = zip(contigs, firsts.tolist(), lasts.tolist(), strict=True)
+    for (contig, *windows), run in itertools.groupby(keys):
+        block, within = divmod(starts[line], bgzf.BLOCK_BYTES)
         offset = edges[block] << 16 | within
-        marks.append(Mark(contig.decode("latin-1"), first, last, len(run), offset))
+        marks.append(Mark._make([contig.decode("latin-1"), *windows, len(list(run)), offset]))
+        line += marks[-1].n_records
     return MarkedBlocks(b"".join(blocks), marks)
 
 
