@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import zlib
 from collections.abc import Callable, Hashable
 from typing import NamedTuple, Self
 
@@ -47,6 +48,11 @@ def site_rates(
     # The floor keeps float32 from underflowing in a very large panel with a flat map.
     switch = jnp.maximum(-jnp.expm1(-4 * ne * morgans / n), 1e-15 * n)
     return switch, jnp.minimum(mismatch, 1 / (wrong_alleles + 1))
+
+
+def _seeds(queries: Int8[np.ndarray, "queries typed"], seed: int) -> UInt32[np.ndarray, " queries"]:
+    """Each follows from a query's alleles, so its draws are its own, whatever batch it is in."""
+    return np.array([zlib.crc32(query.tobytes(), seed % 2**32) for query in queries], np.uint32)
 
 
 class Window:
@@ -157,11 +163,12 @@ class CopyingModel(Window, abc.ABC):
             # Excluding nothing in the shape that tuning uses saves a small job a compilation.
             exclude = np.full((n, 2 * (self.cost <= SMALL)), -1)
         width = padded_size(len(self.typed) + 1) - len(self.typed)
+        alleles = np.ascontiguousarray(queries, np.int8)
         batch = TypedQueries(
-            np.pad(queries.astype(np.int8), [(0, 0), (0, width)], constant_values=MISSING),
+            np.pad(alleles, [(0, 0), (0, width)], constant_values=MISSING),
             exclude.astype(np.int32),
             np.broadcast_to(rates, (n, 2)).astype(np.float32),
-            np.full(n, seed % 2**32, np.uint32),
+            _seeds(alleles, seed),
         )
         key = correction.counts.tobytes() + correction.values.tobytes()
         if (slopes := self._slopes.get(key)) is None:

@@ -115,3 +115,14 @@ def test_packed_bits_and_labels_give_back_the_alleles():
         packing.fill_labels(blocks, level, labels)
         words = packing.packed(blocks, bits, sites, groups, level)[groups[:, None], labels[block]]
         np.testing.assert_array_equal(words >> sites[:, None] % 8 & 1, alleles)
+
+
+def test_a_query_has_draws_of_its_own_in_any_batch():
+    alleles, queries = related(0, 200, 300, 3, n_alleles=3)
+    panel, typed = hj.Panel.from_array(alleles, n_alleles=3), np.arange(3, 200, 5)
+    window = SampledModel(panel.blocks, panel.n_alleles, np.arange(200) / 500, typed)
+    queries, rates = queries[:, typed], [1e5, 1e-5]
+    assert len({*window.inputs(queries, rates)[1].seeds}) == 3
+    found = window.impute(queries, rates)
+    np.testing.assert_array_equal(window.impute(queries[::-1], rates)[::-1], found)
+    assert (window.impute(queries, rates, seed=1) != found).any()
