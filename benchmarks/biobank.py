@@ -16,9 +16,10 @@ from pathlib import Path
 
 import numpy as np
 
-from hapjax.io import headers
+from hapjax.io import bgzf, headers
 from hapjax.io.index_writer import IndexWriter
 from hapjax.io.maps import GeneticMap
+from hapjax.io.streams import BGZF_EOF
 from hapjax.panel.sites import Sites
 from hapjax.study.panel_rows import PanelRows, nested_pieces
 
@@ -125,8 +126,14 @@ def vcf_text(rows: Iterator[PanelRows]) -> Iterator[bytes]:
             yield (reference + row.reshape(-1).view(np.uint8)).tobytes()
 
 
+def write_vcf(path: Path, rows: Iterator[PanelRows]) -> None:
+    with path.open("wb") as stream:
+        stream.writelines(map(bgzf.compress, vcf_text(rows)))
+        stream.write(BGZF_EOF)
+
+
 def pipe_vcf(command: list[str], path: Path, rows: Iterator[PanelRows]) -> None:
-    """Give the rows as VCF text to a program such as `bref3` or `bgzip`, and keep its output."""
+    """Give the rows as VCF text to a program such as `bref3`, and keep its output."""
     with (
         path.open("wb") as out,
         subprocess.Popen(command, stdin=subprocess.PIPE, stdout=out) as job,

@@ -62,6 +62,7 @@ class Run(NamedTuple):
     seconds: float
     gigabytes: float
     output: str
+    cpu_seconds: float
 
 
 def run(*command: Word, cwd: str | None = None, env: dict[str, str] | None = None) -> Run:
@@ -70,16 +71,17 @@ def run(*command: Word, cwd: str | None = None, env: dict[str, str] | None = Non
     meter = (
         "import resource, subprocess, sys, time; start = time.perf_counter();"
         "code = subprocess.call(sys.argv[2:]); seconds = time.perf_counter() - start;"
-        "peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss;"
-        "print(seconds, peak, file=open(sys.argv[1], 'w'), flush=True); sys.exit(code)"
+        "used = resource.getrusage(resource.RUSAGE_CHILDREN); cpu = used.ru_utime + used.ru_stime;"
+        "print(seconds, used.ru_maxrss, cpu, file=open(sys.argv[1], 'w'), flush=True);"
+        "sys.exit(code)"
     )
     with tempfile.NamedTemporaryFile("r") as figures:
         words = [sys.executable, "-c", meter, figures.name, *map(str, command)]
         done = subprocess.run(words, capture_output=True, text=True, check=False, cwd=cwd, env=env)
         if done.returncode:
             raise RuntimeError(f"{command} failed:\n{done.stdout[-1000:]}{done.stderr[-2000:]}")
-        seconds, peak = map(float, figures.read().split())
-    return Run(seconds, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024), done.stdout)
+        seconds, peak, cpu = map(float, figures.read().split())
+    return Run(seconds, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024), done.stdout, cpu)
 
 
 def best(count: int, *command: Word, cwd: str | None = None) -> Run:

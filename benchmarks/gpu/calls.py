@@ -133,7 +133,7 @@ def window(work: Workload, name: str) -> Call:
     ring = {"summed": SUM, "searched": MAX, "cheapest": LATTICE}[name]
     exclude = np.zeros((n_queries, 0), np.int32)
     carried = streaming.start(ring, work.panel.n_haplotypes, exclude)
-    tile = streaming.Crossing(work.queries, exclude, carried)
+    tile = streaming.WindowQueries(work.queries, exclude, carried)
     reference = Reference(blocks, work.panel.n_alleles, PARAMS)
     ones = np.ones(n_queries, np.int32)
     if ring is SUM:
