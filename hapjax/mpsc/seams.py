@@ -1,12 +1,13 @@
 """The matches that are too long for any one window, because they span the overlap of two.
 
-Only the few haplotypes that equal a query on a whole overlap can carry one. So each of those is
+Only the haplotypes that equal a query on a whole overlap can carry one. So each of those is
 compared with the query, outwards from there, until they differ.
 """
 
+import functools
 import heapq
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,75 +16,101 @@ from jaxtyping import Int
 from hapjax.panel.blocks import Blocks
 from hapjax.panel.shelved import LongQueries, ShelvedPanel
 
-_CELLS_AT_A_TIME = 1 << 22
+_PAIRS_AT_A_TIME = 1 << 19
 
 
 class Spanning(NamedTuple):
-    """Haplotypes that equal a query on the overlap that begins at `site`.
+    """The haplotypes that equal a query on the overlap at a window's end.
 
-    Those of one query and overlap are together, in the PBWT's order.
+    They are `support` from `rank` on, in the PBWT's order at that end.
     """
 
-    site: Int[np.ndarray, " pairs"]
-    query: Int[np.ndarray, " pairs"]
-    haplotype: Int[np.ndarray, " pairs"]
+    window: Int[np.ndarray, " groups"]
+    query: Int[np.ndarray, " groups"]
+    rank: Int[np.ndarray, " groups"]
+    support: Int[np.ndarray, " groups"]
 
 
 def _agreement(
-    blocks: Blocks, calls: np.ndarray, pairs: Int[np.ndarray, "2 pairs"], backwards: bool
+    blocks: Blocks, calls: np.ndarray, queries: np.ndarray, haplotypes: np.ndarray, way: int
 ) -> Int[np.ndarray, " pairs"]:
-    """For how many sites from one end each query equals its haplotype."""
-    distinct, original = np.unique(pairs, axis=1, return_inverse=True)
-    lengths, step = [], 1 + _CELLS_AT_A_TIME // blocks.n_sites
-    for start in range(0, distinct.shape[1], step):
-        queries, haplotypes = distinct[:, start : start + step]
-        differs = (calls[queries] != blocks.columns(haplotypes).T)[:, :: -1 if backwards else 1]
-        lengths.append(np.where(differs.any(axis=1), differs.argmax(axis=1), blocks.n_sites))
-    return np.concatenate(lengths)[original.ravel()]
+    """For how many sites from one end each query equals its haplotype.
+
+    In each leaf, a query is compared once with each class that its haplotypes are in.
+    """
+    lengths, live = np.zeros(len(queries), int), np.arange(len(queries))
+    edges, width = blocks.bounds[0], blocks.width(0)
+    for leaf in np.flatnonzero(np.diff(edges))[::way]:
+        sites = slice(edges[leaf], edges[leaf + 1])
+        keys = queries[live] * width + blocks.leaf_labels(leaf, haplotypes[live])
+        table = np.bincount(keys)
+        who, labels = np.divmod(distinct := np.flatnonzero(table), width)
+        agrees = (blocks.alleles[sites].T[labels] == calls[who, sites])[:, ::way]
+        table[distinct] = np.logical_and.accumulate(agrees, axis=1).sum(axis=1)
+        lengths[live] += (more := table[keys])
+        if not (live := live[more == agrees.shape[1]]).size:
+            break
+    return lengths
 
 
 def _reach(
     panel: ShelvedPanel,
     queries: LongQueries,
-    spanning: Spanning,
+    pairs: tuple[np.ndarray, np.ndarray],
+    origins: Int[np.ndarray, " pairs"],
     edges: Sequence[int],
-    backwards: bool,
 ) -> Int[np.ndarray, " pairs"]:
-    """Where each pair's agreement starts, or ends. Each overlap begins at one of the `edges`."""
-    reached, runs = spanning.site.copy(), list(itertools.pairwise(edges))
-    for start, stop in reversed(runs) if backwards else runs:
-        if (here := np.flatnonzero(reached == (stop if backwards else start))).size:
-            sites, pairs = slice(start, stop), np.stack(spanning[1:])[:, here]
-            length = _agreement(panel.blocks(sites), queries.read(sites), pairs, backwards)
-            reached[here] += -length if backwards else length
+    """How far each query equals its haplotype, going along `edges` from one that is its origin."""
+    reached, way = origins.copy(), 1 if edges[0] < edges[-1] else -1
+    for near, far in itertools.pairwise(edges):
+        if (here := np.flatnonzero(reached == near)).size:
+            sites, (who, haplotypes) = slice(*sorted((near, far))), (x[here] for x in pairs)
+            blocks, calls = panel.blocks(sites), queries.read(sites)
+            reached[here] += way * _agreement(blocks, calls, who, haplotypes, way)
     return reached
 
 
 def _frontier(starts: np.ndarray, ends: np.ndarray, min_support: int) -> dict[int, int]:
     """The longest stretches that enough of some overlapping runs contain: an end for each start."""
+    best = np.argsort(-np.minimum(starts.max() - starts, ends - ends.min()))[:min_support]
+    # Any other run that lies within all of those best ones cannot matter.
+    matters = (starts < starts[best].max()) | (ends > ends[best].min())
+    matters[best] = True
     furthest: list[int] = []
     frontier, reached = {}, 0
-    for start, end in sorted(zip(starts.tolist(), ends.tolist(), strict=True)):
+    for start, end in sorted(zip(starts[matters].tolist(), ends[matters].tolist(), strict=True)):
         (heapq.heappush if len(furthest) < min_support else heapq.heappushpop)(furthest, end)
         if len(furthest) == min_support and furthest[0] > reached:
             frontier[start] = reached = furthest[0]
     return frontier
 
 
-def long_matches(
-    panel: ShelvedPanel,
-    queries: LongQueries,
-    spanning: Spanning,
-    edges: Sequence[int],
-    min_support: int,
-) -> Iterator[tuple[int, int, int, int, int]]:
-    """The query, start, end, template and support of each set-maximal match that spans a seam."""
-    starts, ends = (_reach(panel, queries, spanning, edges, way) for way in (True, False))
-    is_usable = (spanning.haplotype[:, None] != queries.exclude[spanning.query]).all(axis=1)
-    firsts = np.flatnonzero(np.diff(spanning[:2], prepend=-1).any(axis=0)).tolist()
-    for group in map(slice, firsts, [*firsts[1:], None]):
-        lows, highs, usable = starts[group], ends[group], is_usable[group]
-        for start, end in _frontier(lows[usable], highs[usable], min_support).items():
-            carries = (lows <= start) & (highs >= end)
-            template = spanning.haplotype[group][(carries & usable).argmax()]
-            yield spanning.query[group.start], start, end, template, carries.sum()
+class Seams(NamedTuple):
+    """A panel's overlapping windows, and the PBWT's order at the end of each."""
+
+    panel: ShelvedPanel
+    windows: Sequence[slice]
+    order_after: Callable[[int], np.ndarray]
+    min_support: int
+
+    def long_matches(self, queries: LongQueries, spanning: Spanning) -> Iterator[tuple[int, ...]]:
+        """The query, start, end, template and support of each set-maximal match across a seam."""
+        cuts = np.flatnonzero(np.diff(spanning.support.cumsum() // _PAIRS_AT_A_TIME)) + 1
+        for some in map(Spanning._make, np.split(np.array(spanning), cuts, axis=1)):
+            if len(some.query):
+                yield from self._matches(queries, some)
+
+    def _matches(self, queries: LongQueries, spanning: Spanning) -> Iterator[tuple[int, ...]]:
+        order = functools.lru_cache(1)(self.order_after)
+        carriers = [order(x)[rank : rank + n].copy() for x, _, rank, n in zip(*spanning, strict=True)]
+        windows, who = (np.repeat(x, spanning.support) for x in spanning[:2])
+        pairs = who, np.concatenate(carriers)
+        firsts, stops = np.array([(x.start, x.stop) for x in self.windows]).T
+        starts = _reach(self.panel, queries, pairs, firsts[windows + 1], firsts[::-1].tolist())
+        ends = _reach(self.panel, queries, pairs, stops[windows], stops.tolist())
+        runs = np.split(np.stack([starts, ends]), spanning.support.cumsum()[:-1], axis=1)
+        for query, haplotypes, (lows, highs) in zip(spanning.query, carriers, runs, strict=True):
+            is_usable = (haplotypes[:, None] != queries.exclude[query]).all(axis=1)
+            for start, end in _frontier(lows[is_usable], highs[is_usable], self.min_support).items():
+                carries = (lows <= start) & (highs >= end)
+                yield query, start, end, haplotypes[(carries & is_usable).argmax()], carries.sum()

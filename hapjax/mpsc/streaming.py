@@ -92,7 +92,8 @@ class _WindowPBWT:
         return self._order[np.asarray(self._pbwt.prefix)[sample]]
 
     def search(self, queries: LongQueries, seam: int, min_support: int) -> list[np.ndarray]:
-        """The rows of the set-maximal matches, and who spans all sites from the `seam` on."""
+        """The rows of the set-maximal matches, and the query, rank and support of each that has
+        all sites from the `seam` on."""
         calls, (first, stop) = queries.read(self._sites), (self._sites.start, self._sites.stop)
         find = functools.partial(
             covers.set_maximal_matches,
@@ -105,14 +106,11 @@ class _WindowPBWT:
         rows[:, 3] = self._order[rows[:, 3]]
         who = rows[(rows[:, 1] <= seam) & (rows[:, 2] == stop) & (seam < stop), 0]
         if not who.size:
-            return [rows, np.zeros((3, 0), int)]
+            return [rows, np.zeros((3, 0), np.int32)]
         overlaps = np.full_like(calls, MISSING)
         overlaps[who, seam - first :] = calls[who, seam - first :]
         found = find(overlaps)
-        ranks, counts = (np.asarray(table)[who, 0] for table in (found.rank, found.support))
-        places = np.repeat(ranks - counts.cumsum() + counts, counts) + np.arange(counts.sum())
-        pairs = np.full(len(places), seam), np.repeat(who, counts), self.order_at(stop)[places]
-        return [rows, np.stack(pairs)]
+        return [rows, np.stack([who, *(np.asarray(x)[who, 0] for x in (found.rank, found.support))])]
 
 
 def _outermost(rows: Int32[np.ndarray, "candidates 5"]) -> Int32[np.ndarray, "matches 5"]:
@@ -126,19 +124,20 @@ def _set_maximal(
     panel: ShelvedPanel, batches: Sequence[LongQueries], min_support: int
 ) -> Iterator[Int32[np.ndarray, "matches 5"]]:
     """Each batch's rows. Every PBWT is built once, and all batches are run through it."""
-    runs, order = windows(panel), np.arange(panel.n_haplotypes)
-    edges = [*(run.start for run in runs), panel.n_sites]
+    runs, order = windows(panel), np.arange(panel.n_haplotypes, dtype=np.int32)
     with contextlib.closing(ArrayShelf()) as shelf:
-        for sites, seam in zip(runs, edges[1:], strict=True):
-            window = _WindowPBWT(panel, sites, order)
+        for at, seam in enumerate([*(run.start for run in runs[1:]), panel.n_sites]):
+            window = _WindowPBWT(panel, runs[at], order)
             for number, queries in enumerate(batches):
-                shelf.put((number, sites.start), window.search(queries, seam, min_support))
+                shelf.put((number, at), window.search(queries, seam, min_support))
+            shelf.put(at, [window.order_at(runs[at].stop)])
             order = window.order_at(seam)
             del window
+        joins = seams.Seams(panel, runs, lambda at: shelf.get(at)[0], min_support)
         for number, queries in enumerate(batches):
-            rows, pairs = zip(*(shelf.get((number, run.start)) for run in runs), strict=True)
-            spanning = seams.Spanning(*np.hstack(pairs))
-            more = list(seams.long_matches(panel, queries, spanning, edges, min_support))
+            rows, groups = zip(*(shelf.get((number, at)) for at in range(len(runs))), strict=True)
+            ats = np.repeat(np.arange(len(runs)), [x.shape[1] for x in groups])
+            more = list(joins.long_matches(queries, seams.Spanning(ats, *np.hstack(groups))))
             yield _outermost(np.vstack([*rows, np.array(more, np.int32).reshape(-1, 5)]))
 
 

@@ -1,5 +1,6 @@
 """Nested blocks of classes, and what can be read from them on the host."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -85,13 +86,17 @@ class Blocks(NamedTuple):
             [rows.take(x, axis=1) for rows, x in zip(leaves, labels, strict=True)]
         )
 
-    def leaf_labels(self, leaf: int | np.integer) -> Integer[np.ndarray, " haplotypes"]:
-        """The class of every haplotype in a leaf."""
-        labels, block = self.classes[0][leaf], leaf
+    def leaf_labels(
+        self, leaf: int | np.integer, haplotypes: np.ndarray | None = None
+    ) -> Integer[np.ndarray, " haplotypes"]:
+        """The class in a leaf of some haplotypes; by default, of every one."""
+        rows, block = [self.classes[0][leaf]], leaf
         for above in range(1, self.depth):
             block = np.searchsorted(self.bounds[above], block, side="right") - 1
-            labels = labels.take(self.classes[above][block])
-        return labels
+            rows.append(self.classes[above][block])
+        if haplotypes is None:
+            return functools.reduce(lambda labels, row: labels.take(row), rows)
+        return functools.reduce(lambda labels, row: row.take(labels), rows[::-1], haplotypes)
 
     def class_sizes(self, level: int = 0) -> Integer[np.ndarray, "blocks classes"]:
         """(blocks, classes): how many haplotypes each class of a level has."""

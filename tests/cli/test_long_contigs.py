@@ -43,6 +43,7 @@ def in_windows(*arguments):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(shelved, "WINDOW_SITES", WINDOW)
         patch.setattr(ShelvedPanel, "blocks", short_blocks)
+        patch.setattr("hapjax.mpsc.seams._PAIRS_AT_A_TIME", 100)
         return run(*arguments).stdout
 
 
