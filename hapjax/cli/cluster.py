@@ -50,6 +50,8 @@ class Cluster:
             if self.scheduler is not None and not isinstance(error, RuntimeError):
                 cause = f"--cluster {self.scheduler} finds no such job around this one ({error})"
             raise InputError(f"cannot join the other processes: {cause}") from None
+        # Kept programs are found by JAX's settings, which must be those of a run by itself.
+        jax.config.update("jax_enable_preemption_service", True)
         if self.shares_windows:
             hosts.detach_devices()
 
