@@ -102,7 +102,9 @@ class Seams(NamedTuple):
 
     def _matches(self, queries: LongQueries, spanning: Spanning) -> Iterator[tuple[int, ...]]:
         order = functools.lru_cache(1)(self.order_after)
-        carriers = [order(x)[rank : rank + n].copy() for x, _, rank, n in zip(*spanning, strict=True)]
+        carriers = [
+            order(x)[rank : rank + n].copy() for x, _, rank, n in zip(*spanning, strict=True)
+        ]
         windows, who = (np.repeat(x, spanning.support) for x in spanning[:2])
         pairs = who, np.concatenate(carriers)
         firsts, stops = np.array([(x.start, x.stop) for x in self.windows]).T
@@ -111,6 +113,8 @@ class Seams(NamedTuple):
         runs = np.split(np.stack([starts, ends]), spanning.support.cumsum()[:-1], axis=1)
         for query, haplotypes, (lows, highs) in zip(spanning.query, carriers, runs, strict=True):
             is_usable = (haplotypes[:, None] != queries.exclude[query]).all(axis=1)
-            for start, end in _frontier(lows[is_usable], highs[is_usable], self.min_support).items():
+            for start, end in _frontier(
+                lows[is_usable], highs[is_usable], self.min_support
+            ).items():
                 carries = (lows <= start) & (highs >= end)
                 yield query, start, end, haplotypes[(carries & is_usable).argmax()], carries.sum()

@@ -110,7 +110,10 @@ class _WindowPBWT:
         overlaps = np.full_like(calls, MISSING)
         overlaps[who, seam - first :] = calls[who, seam - first :]
         found = find(overlaps)
-        return [rows, np.stack([who, *(np.asarray(x)[who, 0] for x in (found.rank, found.support))])]
+        return [
+            rows,
+            np.stack([who, *(np.asarray(x)[who, 0] for x in (found.rank, found.support))]),
+        ]
 
 
 def _outermost(rows: Int32[np.ndarray, "candidates 5"]) -> Int32[np.ndarray, "matches 5"]:
