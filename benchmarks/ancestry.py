@@ -22,7 +22,7 @@ def hapjax(case: Path, out: Path, *options: Word) -> Run:
     panel = "--ref", case / "panel.vcf.gz", "--groups", case / "groups.tsv"
     files = "--target", case / "targets.vcf.gz", "--map", case / "map.plink"
     outputs = "-o", out / "hapjax.vcf.gz", "--summary", out / "hapjax.tsv"
-    env = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(out / "kernels")}
+    env = os.environ | {"XDG_CACHE_HOME": str(out)}
     return run(*HAPJAX, "ancestry", *panel, *files, *outputs, "--threads", 2, *options, env=env)
 
 

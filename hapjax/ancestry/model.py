@@ -19,7 +19,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int8, Int32, Integer, PyTree, Real
 
-from hapjax.core import tiles
+from hapjax.core import schedules, tiles
 from hapjax.core.semirings import SUM, Semiring
 from hapjax.ls import replay, slopes, smoothing
 from hapjax.ls.replay import ForwardPass
@@ -30,6 +30,8 @@ from hapjax.panel.blocks import MAX_CHILDREN, MAX_LEAF_SITES
 from hapjax.panel.layouts import Layout
 
 _LANES = 64
+_KEPT_VALUES = 1 << 19
+"""Up to so many values a lane, a CPU keeps the state before every block, and replays none."""
 
 
 class Copying(NamedTuple):
@@ -116,6 +118,11 @@ def for_tile(of_query: Callable[..., AncestryFactors], *queries: PyTree) -> Ance
     return tile._replace(emission=tile.emission[..., None])
 
 
+def _kept_values(blocks: Layout) -> int:
+    count = blocks.classes[-1].size
+    return count if count <= _KEPT_VALUES and not schedules.on_gpu() else 0
+
+
 def forward_pass(
     ring: Semiring, blocks: Layout, calls: Int8[Array, "queries sites"], tile: AncestryFactors
 ) -> ForwardPass:
@@ -134,7 +141,8 @@ def forward_pass(
     size, mixing = size.reshape(len(size), -1), Mixing(within, across)
     # Logs are seldom needed, and one level of blocks compiles in a third of the time.
     blocks = blocks if ring is SUM else layouts.flattened(blocks)
-    return ForwardPass.run(ring, blocks, steps, size, (n_sites, size.shape[1]), mixing)
+    shape, keeps_all = (n_sites, size.shape[1]), ring is SUM and _kept_values(blocks) > 0
+    return ForwardPass.run(ring, blocks, steps, size, shape, mixing, keeps_all=keeps_all)
 
 
 def log_total(forward: ForwardPass, n_queries: int) -> Float[Array, " queries"]:
@@ -171,4 +179,5 @@ def shares(tile: AncestryFactors, by: AncestryFactors) -> Float[Array, "queries 
 def tiling(panel: GroupedPanel, n_ancestries: int) -> tuple[int, int]:
     """The bytes that a query takes, and how many queries a CPU should take at once."""
     lane = 2 * replay.working_bytes(panel.blocks) + 80 * len(panel.n_alleles)
+    lane += 4 * _kept_values(panel.blocks)
     return n_ancestries * lane, max(_LANES // tiles.bucket(n_ancestries), 8)
