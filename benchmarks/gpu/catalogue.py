@@ -168,8 +168,8 @@ _PHASING_AND_IMPUTATION = [
     ),
 ]
 _ANCESTRY = [
-    Entry("ancestry.log_likelihood", partial(calls.ancestry, name="log_likelihood"), Budget(5)),
-    Entry("ancestry.posterior", partial(calls.ancestry, name="posterior"), Budget(15)),
+    Entry("ancestry.log_likelihood", partial(calls.ancestry, name="log_likelihood"), Budget(4.2)),
+    Entry("ancestry.posterior", partial(calls.ancestry, name="posterior"), Budget(11)),
 ]
 ENTRIES = [*_LI_STEPHENS, *_DIPLOID, *_COVERS, *_SURFACES, *_PHASING_AND_IMPUTATION, *_ANCESTRY]
 

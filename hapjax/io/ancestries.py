@@ -23,7 +23,7 @@ def definitions(names: Sequence[str], with_probabilities: bool) -> list[bytes]:
     fields += [(f"AN{i}", "1", "Integer", f"Ancestry of haplotype {i}") for i in (1, 2)]
     if with_probabilities:
         meaning = "Probability of each ancestry on haplotype"
-        fields += [(f"ANP{i}", ".", "Float", f"{meaning} {i}") for i in (1, 2)]
+        fields += [(f"ANP{i}", str(len(names)), "Float", f"{meaning} {i}") for i in (1, 2)]
     codes = ",".join(f"{word}={number}" for number, word in enumerate(words))
     return [*(headers.definition("FORMAT", *x) for x in fields), encode(f"##ANCESTRY=<{codes}>")]
 

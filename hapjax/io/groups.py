@@ -3,6 +3,7 @@
 import csv
 import logging
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -114,7 +115,7 @@ def _labels(path: PathLike, samples: Sequence[str]) -> dict[str, str]:
         if sample is None:
             unknown.append(name)
             continue
-        label = spellings.setdefault(label.casefold(), label)
+        label = spellings.setdefault(unicodedata.normalize("NFKC", label).casefold(), label)
         if (first := labels.setdefault(samples[sample], label)) != label:
             raise InputError(f"{path} puts {name} in both {first} and {label}; give it one group")
     if unknown:

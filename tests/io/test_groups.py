@@ -28,7 +28,7 @@ def read(tmp_path):
         "AFR HG1\nEUR HG2\nAFR HG3\nEUR HG4\n",
         "HG1 HG1 AFR\nHG2 HG2 EUR\nHG3 HG3 AFR\nHG4 HG4 EUR\n",
         "sample\tsex\tgroup\nHG1\tF\tAFR\nHG2\tF\tEUR\nHG3\tM\tAFR\nHG4\tM\tEUR\n",
-        "# A comment\n" + PLAIN + "#HG9\tEAS\nhg4\teur\n",
+        "# A comment\n" + PLAIN + "#HG9\tEAS\nhg4\teur\nHG1\t\uff21FR\n",
     ],
 )
 def test_ordinary_tables_mean_the_same(read, text, caplog):

@@ -100,7 +100,7 @@ class _Report:
     ) -> None:
         self._totals[sample] += (best != NO_ANCESTRY) @ posterior
         tracts, name = Tracts.of(matched.typed_positions, best, posterior), self._samples[sample]
-        if sample < plot.MAX_ROWS:
+        if sample < plot.MAX_ROWS and len(tracts.starts):
             self._drawn.append(plot.PaintedHaplotype(sample, copy, matched.name, *tracts[:3]))
         if self._write is not None:
             for start, end, group, stated in zip(*tracts, strict=True):
