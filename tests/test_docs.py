@@ -33,7 +33,8 @@ def test_snippets(page, tmp_path, monkeypatch):
     for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.S):
         ran += 1
         if language == "python":
-            exec(code, names)
+            with jax.numpy_dtype_promotion("standard"):
+                exec(code, names)
         for line in code.splitlines() if language == "sh" else ():
             said = files.run(*shlex.split(line, comments=True)[1:]).stdout
             if line.startswith("hapjax demo"):

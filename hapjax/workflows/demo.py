@@ -29,10 +29,8 @@ _PANEL, _TARGETS, _SITES = 1000, 100, 8000
 _READ_DEPTH, _READ_BASES, _READ_ERROR = 6, 20_000, 0.05
 
 _NEXT = """\
-Next
-  hapjax demo -o demo       keeps the simulated files, to try the commands on
-  hapjax impute --help      and likewise phase, phase-reads, paint and the rest
-  docs/tutorial-library.md  goes from an array to a gradient in ten minutes"""
+Next, 'hapjax demo -o demo' keeps these files for you to try the commands on.
+'hapjax --help' lists those, and docs/index.md leads to two short tutorials."""
 
 
 class _Simulation(NamedTuple):

@@ -46,6 +46,8 @@ def test_em_on_a_fixed_set_never_lowers_its_objective_and_nothing_is_impossible(
     found = hj.vmm.fit(genotypes, 0.05, 8, reselect=False, tolerance=0)
     assert len(found.objective) == 9
     assert (np.diff(found.objective) > 0).all()
+    prior = 0.02 * np.log(found.model.probability[found.model.possible]).sum()
+    assert found.objective[-1] == pytest.approx(found.history[-1] + prior)
     assert np.isfinite(hj.vmm.log_likelihood(found.model, 1 - genotypes)).all()
     assert len(hj.vmm.fit(genotypes, 0.05, 50, tolerance=0.01).history) < 20
 
