@@ -117,7 +117,13 @@ def draw(threadings: dict[int, Threading], votes: dict[int, Votes]) -> Figure:
     figure = Figure(figsize=(11, 7), layout="constrained")
     (sizes, counts), (times, voting) = figure.subplots(2, 2)
     for n, found in threadings.items():
-        sizes.hist(found.sizes, 15, histtype="step", lw=2, label=f"{n:,} haplotypes")
+        sizes.hist(
+            found.sizes,
+            np.arange(found.sizes.max() + 2),
+            histtype="step",
+            lw=2,
+            label=f"{n:,} haplotypes",
+        )
         counts.semilogy(np.sort(found.counts))
     sizes.set(xlabel="Segments in a minimal cover", ylabel="Queries")
     sizes.legend()

@@ -1,5 +1,6 @@
 """Write a variant file's own records again, with new phase and all else that is still true."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -36,23 +37,27 @@ class _Layout:
         self._of_phase = self._places(dependent_fields.OTHER_PHASINGS)
         self._of_order = self._places(ordered)
         self._of_call = self._places(dependent_fields.OF_THE_CALL)
+        # A record that has only GT repeats a few cells, and so do their edits.
+        self.edited = functools.lru_cache(4096)(self._edited) if len(keys) == 1 else self._edited
 
     def _places(self, wanted: set[bytes] | frozenset[bytes]) -> list[int]:
         return [place for place, key in enumerate(self.keys) if key in wanted]
 
-    def edited(self, cell: bytes, edit: Edit) -> tuple[bytes, bool]:
+    def _edited(
+        self, cell: bytes, genotype: bytes, phase_set: bytes, quality: bytes
+    ) -> tuple[bytes, bool]:
         """A sample's new cell, and whether a missing allele was filled."""
         values = cell.split(b":")[: self._n_old]
         values += [b"."] * (len(self.keys) - len(values))
-        old, values[self._genotype] = values[self._genotype], edit.genotype
-        is_filled = old.count(b".") > edit.genotype.count(b".")
-        stale = self._of_phase + self._of_order * (old != edit.genotype) + self._of_call * is_filled
+        old, values[self._genotype] = values[self._genotype], genotype
+        is_filled = old.count(b".") > genotype.count(b".")
+        stale = self._of_phase + self._of_order * (old != genotype) + self._of_call * is_filled
         for place in stale:
             values[place] = b"."
         for place in self._set:
-            values[place] = edit.phase_set
+            values[place] = phase_set
         for place in self._quality:
-            values[place] = edit.quality
+            values[place] = quality
         return b":".join(values), is_filled
 
 
@@ -165,8 +170,8 @@ class Rewriter:
         if edits and b"GT" in keys:
             layout = self._layout(keys)
             keys = layout.keys
-            for edit in edits:
-                cells[edit.column], fills = layout.edited(cells[edit.column], edit)
+            for column, genotype, phase_set, quality in edits:
+                cells[column], fills = layout.edited(cells[column], genotype, phase_set, quality)
                 is_filled |= fills
         if kept is not None:
             cells = [cells[column] for column in kept]

@@ -1,6 +1,7 @@
 """Phase a file's genotypes statistically."""
 
 import contextlib
+import functools
 import itertools
 from collections.abc import Iterable, Iterator
 
@@ -77,10 +78,16 @@ def _new_calls(chunk: Chunk, haplotypes: np.ndarray, ploidy: np.ndarray) -> np.n
     return calls
 
 
-def _edit(column: int, call: list[int], quality: int) -> Edit:
-    genotype = b"%d" % call[0] if call[1] == ABSENT else b"%d|%d" % tuple(call)
+@functools.cache
+def _texts(first: int, second: int, quality: int) -> tuple[bytes, bytes, bytes]:
+    """A call's GT, PS and PQ."""
+    genotype = b"%d" % first if second == ABSENT else b"%d|%d" % (first, second)
     score = b"." if quality == _NO_QUALITY else b"%d" % quality
-    return Edit(column, genotype.replace(b"%d" % MISSING, b"."), quality=score)
+    return genotype.replace(b"%d" % MISSING, b"."), b".", score
+
+
+def _edit(column: int, call: list[int], quality: int) -> Edit:
+    return Edit(column, *_texts(*call, quality))
 
 
 class _PhasedText:

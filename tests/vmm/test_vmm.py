@@ -66,6 +66,18 @@ def test_the_case_that_hmc_ran(common):
     assert (wrong[1:] != wrong[:-1])[who[1:] == who[:-1]].mean() <= 0.019
 
 
+def test_a_missing_allele_counts_by_its_sites_frequencies():
+    genotypes = np.array([[[0, 0], [1, 1]], [[1, 1], [0, 0]], [[0, 0], [-1, -1]]])
+    model = hj.vmm.fit(genotypes, 0, 0, max_order=1, smoothing=0).model
+    after_zero = model.probability[twin.fragments(model).index((1, (0,)))]
+    np.testing.assert_allclose(after_zero, [0.25, 0.75])
+
+
+def test_no_fragment_outgrows_the_greatest_order():
+    genotypes = np.repeat([[[0, 0]] * 6, [[0, 1]] * 6], 4, axis=0)
+    assert hj.vmm.fit(genotypes, 0.1, 3, max_order=2, tolerance=0).model.length.max() == 2
+
+
 def test_backing_off_follows_its_definition():
     model = hj.vmm.fit(as_genotypes(related(0, 6, 40, 1)[0].T), 0.1, 0).model
     counts = np.random.default_rng(0).random(model.possible.shape) * model.possible
