@@ -51,6 +51,7 @@ nav:
       - surface.md
       - threading.md
       - vmm.md
+      - scale.md
       - jax.md
       - gpu.md
       - migrating.md
