@@ -25,6 +25,7 @@ from hapjax.panel.ordering import CODED_SITES
 from hapjax.panel.pbwt import Ranks
 
 _WORD = 32
+_SHORT_BLOCK, _SPARE_LABELS = 8, 1 << 23
 
 
 class TypedOrders(NamedTuple):
@@ -134,6 +135,11 @@ class SampledModel(CopyingModel):
         level = int(np.searchsorted(widths, np.clip(n // 40, 1 << 10, 1 << 15), "right")) - 1
         return level, padded_size(max(widths[level], blocks.width(level)))
 
+    def _block_room(self, n_blocks: int) -> int:
+        """Where labels are cheap, room for short blocks, so that windows of one size are alike."""
+        ample = min(padded_size(self.n_rows) // _SHORT_BLOCK, _SPARE_LABELS // self.n_haplotypes)
+        return tiles.bucket(max(n_blocks, ample))
+
     def _pieces(self) -> Pieces:
         blocks, (level, width) = self.blocks.between(self.core.start, self.core.stop), self._level()
         rows = np.arange(*self.first_row[[self.core.start, self.core.stop]])
@@ -142,7 +148,7 @@ class SampledModel(CopyingModel):
         begins = np.diff(before + block, prepend=-1) > 0
         offset = (rows - np.maximum.accumulate(rows * begins)) % _WORD
         piece, bit = np.cumsum(offset == 0) - 1, np.uint32(1) << offset.astype(np.uint32)
-        count, n_blocks = piece[-1] + 1, tiles.bucket(len(blocks.classes[level]))
+        count, n_blocks = piece[-1] + 1, self._block_room(len(blocks.classes[level]))
         # There are never more pieces than this, so shapes do not depend on where typed sites lie.
         room = padded_size(self.n_rows) // _WORD + self._typed_room + n_blocks
         pieces = Pieces(
