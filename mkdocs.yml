@@ -44,6 +44,7 @@ nav:
       - tutorial-commands.md
   - Guides:
       - imputation.md
+      - low-coverage.md
       - phasing.md
       - reads.md
       - ancestry.md

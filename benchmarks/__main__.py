@@ -19,6 +19,7 @@ SUITE = (
     "surfaces",
     "covers",
     "imputation",
+    "low_coverage",
     "reads",
     "phasing",
     "ancestry",

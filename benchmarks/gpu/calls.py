@@ -12,10 +12,13 @@ from jax import Array, lax
 from jaxtyping import Float, Int8, PyTree
 
 import hapjax as hj
-from benchmarks.gpu.workloads import Workload
+from benchmarks.gpu.workloads import DISTINCT, Workload
 from hapjax.core import schedules
 from hapjax.core.semirings import LATTICE, MAX, SUM
-from hapjax.imputation.window import SCALE, CopyingModel
+from hapjax.imputation.low_coverage.model import LikelihoodModel
+from hapjax.imputation.low_coverage.tuning import sequenced
+from hapjax.imputation.tuning import Tuning
+from hapjax.imputation.window import SCALE, CopyingModel, Window
 from hapjax.ls import streaming
 from hapjax.ls.factors import Reference
 from hapjax.panel.core import layout
@@ -238,6 +241,18 @@ def imputation(work: Workload, kind: type[CopyingModel]) -> Call:
     window = kind(panel.host_blocks, panel.n_alleles, panel.positions / 1e6, typed)
     inputs = window.inputs(work.queries[:, typed], np.array([1e5, 1e-3]))
     return Call(window.run, inputs, lambda found: np.asarray(found) / SCALE)
+
+
+def low_coverage(work: Workload) -> Call:
+    """All sweeps of the sampler, at half a read a site."""
+    panel, copies = work.panel, work.genotypes.sum(axis=2)
+    window = Window(panel.host_blocks, panel.n_alleles, panel.positions / 1e6, np.zeros(0, int))
+    model = LikelihoodModel(window)
+    reads = np.random.default_rng(0).poisson(0.5, panel.n_sites)
+    likelihoods = sequenced(copies[:DISTINCT], np.tile(reads, (len(copies[:DISTINCT]), 1)), 0)
+    batch = model.batch(likelihoods[np.arange(len(copies)) % len(likelihoods)], Tuning().rates)
+    function = functools.partial(model.posteriors, tuning=Tuning(), seed=0)
+    return Call(function, (batch,), lambda found: np.sum(found, axis=1))
 
 
 def phasing(work: Workload) -> Call:

@@ -163,6 +163,7 @@ _PHASING_AND_IMPUTATION = [
     Entry(
         "impute, sampled", partial(calls.imputation, kind=SampledModel), Budget(4), tolerance=0.02
     ),
+    Entry("impute, likelihoods", calls.low_coverage, Budget(56), _FEW, tolerance=0.05),
     Entry(
         "ls.diploid.phase, one sweep", calls.phasing, Budget(68), Size(sites=1024), tolerance=0.02
     ),

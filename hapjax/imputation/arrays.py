@@ -11,7 +11,9 @@ from jaxtyping import ArrayLike, Float, Float32, Int, Int8, Integer, UInt16
 from hapjax.core import checks, tiles
 from hapjax.core.alleles import MISSING
 from hapjax.core.errors import InputError
+from hapjax.core.likelihoods import Likelihoods
 from hapjax.imputation.exact import ExactModel
+from hapjax.imputation.low_coverage import arrays as low_coverage
 from hapjax.imputation.sampled import SampledModel
 from hapjax.imputation.tuning import Tuning, tune
 from hapjax.imputation.window import SCALE, CopyingModel, Window
@@ -31,7 +33,8 @@ class Imputed(NamedTuple):
 
     Attributes:
         dosages: (..., ALT alleles), the probability of each site's alleles 1, 2, ... in turn. For
-            a biallelic panel that is (..., sites).
+            a biallelic panel that is (..., sites). From the likelihoods of genotypes, it is the
+            expected number of copies, from 0 to 2.
         tuning: The `ne`, `mismatch` and `calibration` that were used, to give to another call.
     """
 
@@ -75,23 +78,27 @@ def _check_tuning(tuning: Tuning) -> None:
 
 def impute(
     panel: Panel,
-    queries: Int[ArrayLike, "*batch sites"],
+    queries: Int[ArrayLike, "*batch sites"] | Likelihoods,
     centimorgans: Float[ArrayLike, " sites"] | None = None,
     *,
     tuning: Tuning | None = None,
     exact: bool = False,
     seed: int = 0,
 ) -> Imputed:
-    """Fill in phased haplotypes from a panel. It plans on the host, so it cannot run under `jit`.
+    """Fill in phased haplotypes, or sequenced samples, from a panel.
+
+    It plans on the host, so it cannot run under `jit`.
 
     Args:
         panel: The templates.
-        queries: (..., sites) alleles, `MISSING` or masked where they are not typed.
+        queries: (..., sites) alleles, `MISSING` or masked where they are not typed. Or the
+            `Likelihoods` of genotypes, as from sequencing; those of alleles mean haploid samples.
         centimorgans: Each site's map position. The default is 1 cM/Mb from `panel.positions`.
             If the panel has none, their spacing is estimated from its haplotypes, with a warning.
         tuning: That of an earlier result. By default it is learned from the panel, by masking
-            left-out haplotypes down to the sites that the queries have.
-        exact: Sum over all paths even in a large panel, where they are otherwise sampled.
+            left-out haplotypes down to the sites that the queries have, or to their depth.
+        exact: Sum over all paths even in a large panel, where they are otherwise sampled. For
+            likelihoods they always are summed.
         seed: Chooses the haplotypes that are left out, and the sampled paths.
     """
     checks.instance("panel", panel, Panel)
@@ -102,11 +109,15 @@ def impute(
     seed = checks.count("seed", seed, 0)
     if tuning is not None:
         _check_tuning(tuning)
-    alleles = checks.alleles("queries", queries, panel.n_alleles)
     if centimorgans is None:
         centimorgans = spacing.default_map(panel, "centimorgans")
     where = checks.centimorgans(centimorgans, panel.n_sites)
+    if isinstance(queries, Likelihoods):
+        sequenced = Window(panel.host_blocks, np.asarray(panel.n_alleles), where, np.zeros(0, int))
+        copies, tuning = low_coverage.dosages(sequenced, queries, tuning, seed)
+        return Imputed(tiles.on_device(copies), tuning)
 
+    alleles = checks.alleles("queries", queries, panel.n_alleles)
     flat = alleles.reshape(math.prod(alleles.shape[:-1]), panel.n_sites)
     typed = np.flatnonzero((flat != MISSING).any(axis=0))
     kind = model_class(panel.n_haplotypes, exact or not len(typed))

@@ -1,10 +1,11 @@
 """Choose rates and a calibration by imputing the panel's own samples, each left out in turn."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int, UInt16
+from jaxtyping import Float, Int, Integer, Real, Shaped, UInt16
 
 from hapjax.imputation import calibration
 from hapjax.imputation.calibration import IDENTITY, Calibration
@@ -41,6 +42,23 @@ def _affordable(window: CopyingModel) -> CopyingModel:
     return window.between(max(start, 0), min(stop, n_sites))
 
 
+def banded_loss(
+    stated: Real[np.ndarray, "rows queries"],
+    truth: Shaped[np.ndarray, "rows queries"],
+    minor: Integer[np.ndarray, " rows"],
+) -> float:
+    """Squared errors, weighted so that rare and common alleles both count.
+
+    Calibration comes later, so each band of minor allele counts is first given its best scale.
+    """
+    x, y, band = stated.astype(np.float32), truth.astype(np.float32), np.log2(minor).astype(int)
+
+    def by_band(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        return np.bincount(band, np.einsum("rq,rq->r", one, other) / np.sqrt(minor))
+
+    return float((by_band(y, y) - by_band(x, y) ** 2 / by_band(x, x).clip(1e-30)).sum())
+
+
 class _Trial:
     """Panel haplotypes as targets. Each loses itself and its neighbour, its sample's other one."""
 
@@ -69,22 +87,10 @@ class _Trial:
         return found
 
     def losses(self, *candidates: tuple[float, float]) -> list[float]:
-        """Squared errors, weighted so that rare and common alleles both count.
-
-        Calibration comes later, so each band of counts is first given its best scale.
-        """
         who = np.arange(min(self.effort, len(self.queries)))
         stated = self.stated(np.tile(who, len(candidates)), np.repeat(candidates, len(who), axis=0))
-        truth, band = self.truth[:, : len(who)].astype(np.float32), np.log2(self.minor).astype(int)
-
-        def by_band(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-            return np.bincount(band, np.einsum("rq,rq->r", x, y) / np.sqrt(self.minor))
-
-        carriers = by_band(truth, truth)
-        return [
-            float((carriers - by_band(x, truth) ** 2 / by_band(x, x).clip(1e-30)).sum())
-            for x in (x.astype(np.float32) for x in np.hsplit(stated, len(candidates)))
-        ]
+        truth = self.truth[:, : len(who)]
+        return [banded_loss(x, truth, self.minor) for x in np.hsplit(stated, len(candidates))]
 
     def calibrate(self, rates: Float[np.ndarray, " 2"]) -> Calibration:
         """Cases with the same band, outcome and probability are counted, and fitted as one."""
@@ -108,15 +114,15 @@ def _parabola_least(below: float, here: float, above: float) -> float:
     return (below - above) / (2 * bend) if 0 < bend < math.inf else 0
 
 
-def _best_rates(trial: _Trial) -> Tuning:
+def best_rates(losses_of: Callable[..., list[float]], n_haplotypes: int) -> Tuning:
     """Walk Nₑ downhill by factors until the least loss is bracketed, and then fit a parabola."""
     # Only a start: a larger sample sees more of a population's recent growth.
-    start, mismatch = 1e5 * math.sqrt(trial.window.n_haplotypes / 1000), Tuning().mismatch
+    start, mismatch = 1e5 * math.sqrt(n_haplotypes / 1000), Tuning().mismatch
 
     def candidates(*steps: int) -> list[tuple[float, float]]:
         return [(start * _NE_STEP**step, mismatch) for step in steps]
 
-    *first, noisy = trial.losses(*candidates(-1, 0, 1), (start, _MISMATCH_STEP * mismatch))
+    *first, noisy = losses_of(*candidates(-1, 0, 1), (start, _MISMATCH_STEP * mismatch))
     losses = dict(zip((-1, 0, 1), first, strict=True))
     while True:
         best = min(losses, key=lambda step: (losses[step], abs(step)))
@@ -124,7 +130,7 @@ def _best_rates(trial: _Trial) -> Tuning:
         if not way or not _NE_RANGE[0] < start * _NE_STEP**best < _NE_RANGE[1]:
             break
         steps = best + way, best + 2 * way
-        losses.update(zip(steps, trial.losses(*candidates(*steps)), strict=True))
+        losses.update(zip(steps, losses_of(*candidates(*steps)), strict=True))
     around = (losses.get(best + step, math.inf) for step in (-1, 0, 1))
     ne = start * _NE_STEP ** (best + _parabola_least(*around))
     # The loss is flat in the mismatch rate, so that goes only as far as the evidence does.
@@ -143,5 +149,5 @@ def tune(window: CopyingModel, *, seed: int = 0, fixed: Tuning | None = None) ->
     trial = _Trial(_affordable(window), seed)
     if not len(trial.rows):
         return tuning
-    tuning = fixed or _best_rates(trial)
+    tuning = fixed or best_rates(trial.losses, window.n_haplotypes)
     return tuning._replace(calibration=trial.calibrate(tuning.rates))

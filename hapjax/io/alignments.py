@@ -4,6 +4,7 @@ import contextlib
 import os
 import re
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 import pysam
 
@@ -18,6 +19,7 @@ _HTSLIB_ERRORS = OSError, ValueError, LookupError, AssertionError
 # The end-of-file container of CRAM 2.1 and 3 starts at position "EOF", and has at most 38 bytes.
 _CRAM_EOF, _CRAM_EOF_BYTES = b"\xe0EOF", 38
 _ONLY_FLAG_AND_CONTIG = b"required_fields=6"
+_COPY_SECONDS = 1
 _URL = re.compile(r"(?i)(file:)?(?!file:)[a-z][a-z0-9+.-]+:")
 
 
@@ -32,6 +34,7 @@ class AlignmentFile:
     Attributes:
         contigs: The length of each, in the header's order.
         sample_of: The sample of each read group.
+        has_index: Whether it has an index that is no older than itself.
     """
 
     def __init__(self, source: Source, fasta: Fasta | None, number: int = 0) -> None:
@@ -47,6 +50,7 @@ class AlignmentFile:
             os.environ["REF_PATH"] = os.environ.get("REF_PATH") or os.devnull
         with self._open() as file:
             self.header = file.header
+            self.has_index = not file.is_sam and file.has_index() and _is_index_fresh(self._path)
             self.contigs = dict(zip(file.references, file.lengths, strict=True))
             self.header_lines = re.split("\r?\n", str(file.header))
         self._sequences = {fields.get("SN"): fields for fields in self.declared("@SQ")}
@@ -87,6 +91,25 @@ class AlignmentFile:
                         self._check_sequence(contig)
                     group = str(record.get_tag("RG")) if record.has_tag("RG") else None
                     yield Alignment(self.number, number, contig, group, record)
+        except _Undecodable as error:
+            if self._is_cram:
+                self._blame_fasta(error)
+            raise
+
+    def overlapping(self, contig: str, start: int, end: int) -> Iterator[pysam.AlignedSegment]:
+        """The records that meet a stretch, counted from 0. With no index, all are read."""
+        try:
+            with self._open() as file:
+                if self._is_cram:
+                    self._check_sequence(contig)
+                if self.has_index:
+                    yield from file.fetch(contig, max(start, 0), end)
+                    return
+                number = file.get_tid(contig)
+                for record in file.fetch(until_eof=True):
+                    is_near = record.reference_id == number and record.reference_start < end
+                    if is_near and (record.reference_end or 0) > start:
+                        yield record
         except _Undecodable as error:
             if self._is_cram:
                 self._blame_fasta(error)
@@ -137,6 +160,13 @@ class AlignmentFile:
 
 class _Undecodable(InputError):
     """htslib cannot read a file."""
+
+
+def _is_index_fresh(path: Path) -> bool:
+    """Copying may leave an index a little older than its file."""
+    names = [name + end for name in (path.name, path.stem) for end in (".bai", ".csi", ".crai")]
+    indexes = [index for index in map(path.with_name, names) if index.is_file()]
+    return all(x.stat().st_mtime >= path.stat().st_mtime - _COPY_SECONDS for x in indexes)
 
 
 def _check_cram_end(source: Source) -> None:

@@ -25,6 +25,11 @@ INFO = {
     "TYPED": ("0", "Flag", "Among the target's sites"),
     "TYPED_ONLY": ("0", "Flag", "Not in the panel, and passed through from the target"),
 }
+_INFO_OF_READS = {
+    "AF": INFO["AF"],
+    "R2": INFO["R2"],
+    "IMPUTED": ("0", "Flag", "Imputed from the reads at this site and around it"),
+}
 
 
 def parse_fields(fields: str | Sequence[str]) -> list[str]:
@@ -36,8 +41,9 @@ def parse_fields(fields: str | Sequence[str]) -> list[str]:
     return [name for name in FIELDS if name in wanted]
 
 
-def definitions(fields: Sequence[str]) -> list[bytes]:
-    info = [definition("INFO", name, *rest) for name, rest in INFO.items()]
+def definitions(fields: Sequence[str], *, of_reads: bool = False) -> list[bytes]:
+    keys = _INFO_OF_READS if of_reads else INFO
+    info = [definition("INFO", name, *rest) for name, rest in keys.items()]
     return info + [definition("FORMAT", name, *FIELDS[name]) for name in fields]
 
 

@@ -39,6 +39,7 @@ class Fasta(contextlib.ExitStack):
             raise InputError(
                 f"cannot read {path} as a plain or bgzipped FASTA file, or make its index: {error}"
             ) from None
+        self._digests: dict[str, str] = {}
         lengths = zip(self._file.references, self._file.lengths, strict=True)
         self.lengths = {contig: length for contig, length in lengths if length}
 
@@ -50,7 +51,9 @@ class Fasta(contextlib.ExitStack):
 
     def md5(self, contig: str) -> str:
         """As a SAM header's M5 states it."""
-        digest = hashlib.md5(usedforsecurity=False)
-        for start in range(0, self.lengths[contig], _HASHED_BASES):
-            digest.update(self.bases(contig, start, start + _HASHED_BASES).encode())
-        return digest.hexdigest()
+        if contig not in self._digests:
+            digest = hashlib.md5(usedforsecurity=False)
+            for start in range(0, self.lengths[contig], _HASHED_BASES):
+                digest.update(self.bases(contig, start, start + _HASHED_BASES).encode())
+            self._digests[contig] = digest.hexdigest()
+        return self._digests[contig]

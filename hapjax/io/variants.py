@@ -113,6 +113,12 @@ class VariantFile:
 
         Calls of three or more alleles are refused unless `polyploid`.
         """
+        return (self._chunk(batch, polyploid) for batch in self.batches(region, wanted, flank))
+
+    def batches(
+        self, region: Regions, wanted: Callable[[str], bool] = lambda contig: True, flank: int = 0
+    ) -> Iterator[list[Record]]:
+        """The records of each of `chunks`, with their calls not yet parsed."""
         regions, is_empty = self.regions(region), True
         size = min(_CHUNK_RECORDS, 1 + _CHUNK_CALLS // len(self.all_samples))
         records = self._in_order(self._candidates(regions, flank))
@@ -120,7 +126,7 @@ class VariantFile:
             parts = self.parts(contig, regions, flank) if wanted(contig) else []
             for batch in _batches(_within(parts, on_contig), size):
                 is_empty = False
-                yield self._chunk(batch, polyploid)
+                yield batch
         if is_empty and regions:
             raise EmptyRegion(
                 f"{self.name} has no records in the region {as_typed(region)}; "
@@ -172,7 +178,7 @@ class VariantFile:
             row, column = np.argwhere(flat == POLYPLOID)[0]
             reason = "has more than two alleles; only haploid and diploid calls are supported"
             raise self.error(records[row], reason, self.samples[column // 2])
-        return Chunk(_sites(records), alleles, phased, records)
+        return Chunk(sites_of(records), alleles, phased, records)
 
     def _text_calls(self, records: list[Record]) -> tuple[np.ndarray, np.ndarray]:
         rows = []
@@ -235,7 +241,7 @@ def _batches(records: Iterable[Record], size: int) -> Iterator[list[Record]]:
         yield batch
 
 
-def _sites(records: Sequence[Record]) -> Sites:
+def sites_of(records: Sequence[Record]) -> Sites:
     contigs, positions, ids, alleles, _ = zip(*records, strict=True)
     extents = {i: extent for i, record in enumerate(records) if (extent := record.extent)}
     distinct: dict[tuple[str, ...], tuple[str, ...]] = {}

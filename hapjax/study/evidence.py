@@ -1,11 +1,12 @@
 """Stop a run that has nothing to go on, and warn of the parts of one that have little."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from hapjax.core.errors import InputError
+from hapjax.io.index import Contig
 from hapjax.io.selection import listed
 from hapjax.io.variants import VariantFile
 from hapjax.study.contigs import MatchedContig
@@ -101,8 +102,13 @@ def require_calls(file: VariantFile, called: dict[str, np.ndarray], sites: str) 
         )
 
 
-def warn_of_targets_in_panel(samples: Sequence[str], contigs: Sequence[MatchedContig]) -> None:
-    in_panel = {name for matched in contigs for name in matched.panel_contig.samples}
+class _InPanel(Protocol):
+    @property
+    def panel_contig(self) -> Contig: ...
+
+
+def warn_of_targets_in_panel(samples: Sequence[str], contigs: Iterable[_InPanel]) -> None:
+    in_panel = {name for contig in contigs for name in contig.panel_contig.samples}
     if both := [name for name in samples if name in in_panel]:
         log.warning(
             "%d target samples are also in the panel (%s). If they are the same individuals they "

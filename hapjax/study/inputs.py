@@ -12,7 +12,10 @@ from hapjax.study.panel_files import PanelPaths
 
 @dataclasses.dataclass(frozen=True)
 class Inputs:
-    """The files of a run, and the options that all commands share."""
+    """The files of a run, and the options that all commands share.
+
+    `others` are any further files that one command reads.
+    """
 
     ref: PanelPaths | None
     target: PathLike
@@ -24,12 +27,13 @@ class Inputs:
     fix_strand: bool = False
     report: PathLike | None = None
     allow_few_matches: bool = False
+    others: Sequence[PathLike] = ()
 
     @property
     def files(self) -> list[PathLike]:
         """Every file that is read."""
         lists = [*sample_files(self.samples), *sample_files(self.ref_samples)]
-        paths = [*distinct_paths(self.ref), self.target, self.map, *lists]
+        paths = [*distinct_paths(self.ref), self.target, self.map, *lists, *self.others]
         return [path for path in paths if path is not None]
 
     def check_outputs(

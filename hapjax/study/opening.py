@@ -10,7 +10,7 @@ from hapjax.io.maps import GeneticMap
 from hapjax.io.streams import Source, distinct_paths
 from hapjax.io.variants import VariantFile, describe
 from hapjax.panel.sites import Region, Sites, alias_key, pair_contigs
-from hapjax.study import evidence, matching, panel_files
+from hapjax.study import evidence, likelihood_records, matching, panel_files
 from hapjax.study.contigs import MatchedContig
 from hapjax.study.genetic_maps import Maps
 from hapjax.study.inputs import Inputs
@@ -32,6 +32,11 @@ class Study:
     maps: Maps
     account: Account
     stack: contextlib.ExitStack
+
+    @property
+    def has_likelihoods(self) -> bool:
+        """Whether the targets were read for their likelihoods, and not their calls."""
+        return isinstance(self.contigs[0].call_store, likelihood_records.LikelihoodStore)
 
     @property
     def typed_contigs(self) -> list[MatchedContig]:
@@ -63,6 +68,7 @@ def open_study(
     flank: int = 0,
     learned: Mapping[str, GeneticMap] | None = None,
     keeps: Callable[[Verdict], bool] = lambda verdict: False,
+    likelihoods: bool | None = False,
 ) -> Iterator[Study]:
     """Read and match the inputs. The account of sites is shown when the block ends.
 
@@ -72,6 +78,7 @@ def open_study(
         flank: Base pairs to read on each side of a region.
         learned: Maps that replace the file's.
         keeps: Which of the records that match nothing the command writes all the same.
+        likelihoods: Whether to read PL or GL in place of GT; None to do so if nothing is called.
     """
     if not distinct_paths(inputs.ref):
         raise InputError("a reference panel is needed: give --ref")
@@ -79,12 +86,17 @@ def open_study(
         account = stack.enter_context(Account(inputs.report))
         maps = Maps(inputs.map)
         file = VariantFile(stack.enter_context(Source(inputs.target)), inputs.samples)
-        contigs = read_targets(file, inputs.region, stack, flank)
+        if likelihoods is None:
+            likelihoods = likelihood_records.has_nothing_else(file, inputs.region, flank)
+        read = likelihood_records.read if likelihoods else read_targets
+        contigs = read(file, inputs.region, stack, flank)
         targets = _Targets(file, contigs, file.regions(inputs.region), flank)
         index = _open_panel(inputs, targets, account, stack)
         study = Study(file, index, _match(targets, index, inputs.fix_strand), maps, account, stack)
         for matched in study.contigs:
-            _account_for(matched, keeps, account)
+            if likelihoods:
+                likelihood_records.relink(matched)
+            _account_for(matched, (lambda verdict: False) if likelihoods else keeps, account)
         _require_evidence(inputs, study)
         if uses_map or inputs.map is not None:
             _load_maps(study, learned)
@@ -161,10 +173,12 @@ def _require_evidence(inputs: Inputs, study: Study) -> None:
     if not inputs.allow_few_matches and (few := evidence.chance_matches(study.contigs)):
         fault = f"{few}, which may be by chance (--allow-few-matches goes on all the same)"
         raise _no_overlap(inputs, target, panel_contents, account, fault)
+    evidence.warn_of_unused_contigs(study.contigs)
+    if study.has_likelihoods:
+        return
     n_unmatched = sum(account.total("target", x) for x in (matching.DROPPED, matching.KEPT))
     if n_unmatched > sum(len(matched.records) for matched in study.contigs) / 2:
         log.warning("most target sites are not in the panel; are both on one genome build?")
-    evidence.warn_of_unused_contigs(study.contigs)
     called = {matched.name: evidence.called_samples(matched) for matched in study.typed_contigs}
     evidence.require_calls(target, called, "the panel's sites")
 

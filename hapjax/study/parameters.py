@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hapjax.imputation.calibration import IDENTITY, KNOTS, Calibration
+from hapjax.imputation.low_coverage.odds import CHANCES, OddsCalibration
 from hapjax.imputation.tuning import Tuning
 from hapjax.io import parameters as parameter_files
 from hapjax.io.maps import GeneticMap
@@ -23,7 +24,8 @@ def save(path: PathLike | None, fitted: FittedParameters, **notes: object) -> No
     """`notes` are for people, and are not read back."""
     tuning, table = fitted.tuning, None
     if tuning.calibration is not IDENTITY:
-        table = CalibrationTable(tuning.calibration.counts, KNOTS, tuning.calibration.values)
+        knots = CHANCES if isinstance(tuning.calibration, OddsCalibration) else KNOTS
+        table = CalibrationTable(tuning.calibration.counts, knots, tuning.calibration.values)
     content = ParameterFile(tuning.ne, tuning.mismatch, table, fitted.maps)
     parameter_files.write(path, content, notes)
 
@@ -31,7 +33,13 @@ def save(path: PathLike | None, fitted: FittedParameters, **notes: object) -> No
 def load(path: PathLike) -> FittedParameters:
     ne, mismatch, table, maps = parameter_files.read(path)
     calibration = IDENTITY
-    if table is not None:
+    if (
+        table is not None
+        and table.knots.shape == CHANCES.shape
+        and np.allclose(table.knots, CHANCES)
+    ):
+        calibration = OddsCalibration(table.counts, table.values)
+    elif table is not None:
         values = np.array([np.interp(KNOTS, table.knots, band) for band in table.values])
         calibration = Calibration(table.counts, values)
     return FittedParameters(Tuning(ne, mismatch, calibration), maps)

@@ -50,6 +50,7 @@ def _digest(*facts: object) -> str:
 def identify(inputs: Inputs, settings: object, also: PathLike | None = None) -> RunIdentity:
     """`settings` is all else that decides the output, and `also` one more file that is read."""
     files = _files_of(inputs.files if also is None else [*inputs.files, also])
-    options = dataclasses.replace(inputs, ref=None, target="", map=None, report=None), settings
+    shared = dataclasses.replace(inputs, ref=None, target="", map=None, report=None, others=())
+    options = shared, settings
     sizes = [size for _, size, *_ in files or ()]
     return RunIdentity(None if files is None else _digest(options, files), _digest(options, sizes))

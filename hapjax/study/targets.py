@@ -130,7 +130,7 @@ def read_targets(
                 parts.append(chunk.sites)
                 bar.update(len(chunk.sites))
             contigs.append((Sites.concatenate(parts), store))
-    _warn_of_empty_regions(file, region, [sites for sites, _ in contigs], flank)
+    warn_of_empty_regions(file, region, [sites for sites, _ in contigs], flank)
     return contigs
 
 
@@ -140,7 +140,7 @@ def _assessments(chunk: Chunk) -> list[tuple[str, str]]:
     return [distinct.setdefault(x, x) for x in (record.assessment for record in chunk.records)]
 
 
-def _warn_of_empty_regions(
+def warn_of_empty_regions(
     file: VariantFile, regions: Regions, contigs: list[Sites], flank: int
 ) -> None:
     def has_records(region: Region) -> bool:

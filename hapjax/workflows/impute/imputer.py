@@ -1,6 +1,7 @@
 """Cut a study into windows, tune on one of them, and impute each in turn."""
 
 import contextlib
+import functools
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -28,7 +29,7 @@ from hapjax.workflows.impute.probabilities import (
     has_spare_thread,
     impute_window,
 )
-from hapjax.workflows.impute.records import OutputStyle, WindowRecords
+from hapjax.workflows.impute.records import OutputStyle, TargetLabels, WindowRecords
 
 
 class ImputeSettings(NamedTuple):
@@ -80,6 +81,12 @@ def _warn_if_barely_typed(part: OutputPart) -> None:
         first, last = map(part.matched.position, (part.span.start, part.span.stop - 1))
         where, count = f"{part.matched.name}:{first}-{last}", "one" if part.n_typed else "no"
         log.warning("%s has %s typed site: expect a low R2", where, count)
+
+
+def _labels(matched: MatchedContig, span: windows.Span) -> TargetLabels:
+    typed = matched.first_records(span.start, span.stop)
+    ids = {site - span.start: matched.records.ids[record] for site, record in typed.items()}
+    return TargetLabels(matched.name, matched.call_store.n_samples, ids)
 
 
 class Imputer:
@@ -160,8 +167,11 @@ class Imputer:
         style = OutputStyle(settings.fields, unanimous=settings.voting is not None)
         with contextlib.closing(Probabilities(model.rows.stop - model.rows.start)) as probabilities:
             impute_window(matched, part.span, model, engine, probabilities, lane_bytes)
-            records = WindowRecords(matched, model.sites, part.span.start, style)
-            records.write(stream, probabilities, others)
+            leading = [only for only in others if only.position < model.sites.positions[0]]
+            stream.writelines(target_only.blocks(matched, leading, settings.fields))
+            line = functools.partial(target_only.line, matched, fields=settings.fields)
+            records = WindowRecords(model.sites, _labels(matched, part.span), style)
+            records.write(stream, probabilities, others, line)
 
     def _engine(self, window: CopyingModel, tuning: Tuning) -> tuple[Engine, int | None]:
         def by_copying(queries: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """From a window's probabilities to its records, with the target's own sites in their places."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +11,6 @@ from hapjax.core.alleles import ABSENT, MISSING
 from hapjax.imputation.window import SCALE
 from hapjax.io import dosages, tabix
 from hapjax.panel.sites import Sites
-from hapjax.study.contigs import MatchedContig
-from hapjax.workflows.impute import target_only
 from hapjax.workflows.impute.probabilities import NO_HAPLOTYPE, Probabilities
 from hapjax.workflows.impute.target_only import TargetOnly
 
@@ -21,10 +19,20 @@ _BAND_SITES, _BAND_CELLS = 512, 1 << 24
 
 
 class OutputStyle(NamedTuple):
-    """The FORMAT fields to write. If `unanimous`, an allele is called only where it is certain."""
+    """The FORMAT fields to write. GT has each haplotype's likeliest allele, but if `unanimous` only
+    where that is certain, and if `by_genotype` it is the likeliest genotype."""
 
     fields: Sequence[str]
-    unanimous: bool
+    unanimous: bool = False
+    by_genotype: bool = False
+
+
+class TargetLabels(NamedTuple):
+    """The targets' name for the contig, their number, and their ID at each typed site."""
+
+    contig: str
+    n_samples: int
+    ids: Mapping[int, str]
 
 
 class _SiteRun(NamedTuple):
@@ -36,7 +44,16 @@ class _SiteRun(NamedTuple):
     other_lines: list[tuple[int, bytes]]
 
 
-def _calls(values: np.ndarray, unanimous: bool) -> tuple[np.ndarray, np.ndarray]:
+def _likeliest_genotypes(probabilities: np.ndarray) -> np.ndarray:
+    """(..., 2) alleles from the two haplotypes' probabilities of the only ALT allele."""
+    first, second = probabilities[..., 0], probabilities[..., 1]
+    none, two = (1 - first) * (1 - second), first * second
+    is_mixed, is_first = 1 - none - two > np.maximum(none, two), first >= second
+    pairs = [np.where(is_mixed, carries, two > none) for carries in (is_first, ~is_first)]
+    return np.stack(pairs, axis=-1).view(np.int8)
+
+
+def _calls(values: np.ndarray, style: OutputStyle) -> tuple[np.ndarray, np.ndarray]:
     """Probabilities and alleles, from (sites, ALT alleles, samples, 2) values in 1/`SCALE`."""
     absent = values[:, 0] == NO_HAPLOTYPE if values.max() == NO_HAPLOTYPE else None
     if absent is not None:
@@ -45,14 +62,16 @@ def _calls(values: np.ndarray, unanimous: bool) -> tuple[np.ndarray, np.ndarray]
     if probabilities.shape[1] > 1:
         probabilities /= np.maximum(probabilities.sum(axis=1, keepdims=True), 1)
     alleles = dosages.best_alleles(probabilities)
-    if unanimous:
+    if style.by_genotype and probabilities.shape[1] == 1:
+        alleles = _likeliest_genotypes(probabilities[:, 0])
+    if style.unanimous:
         alleles[(values % SCALE).any(axis=1)] = MISSING
     if absent is not None:
         alleles[absent] = ABSENT
     return probabilities, alleles
 
 
-def _carriers(values: np.ndarray) -> dosages.Carriers | None:
+def _carriers(values: np.ndarray, by_genotype: bool) -> dosages.Carriers | None:
     """From biallelic sites' (sites, haplotypes) values; None if any call is haploid."""
     calls = np.ascontiguousarray(values).view(np.uint32).ravel()
     cells = np.flatnonzero(calls != 0)
@@ -60,7 +79,8 @@ def _carriers(values: np.ndarray) -> dosages.Carriers | None:
     if pairs.max(initial=0) == NO_HAPLOTYPE:
         return None
     probabilities = pairs.astype(np.float32) * np.float32(1 / SCALE)
-    return dosages.Carriers(cells, probabilities, (probabilities > 0.5).view(np.int8))
+    alleles = _likeliest_genotypes(probabilities) if by_genotype else probabilities > 0.5
+    return dosages.Carriers(cells, probabilities, alleles.view(np.int8))
 
 
 def _split(text: bytes | bytearray) -> Iterator[memoryview]:
@@ -73,25 +93,22 @@ def _split(text: bytes | bytearray) -> Iterator[memoryview]:
 
 
 class WindowRecords:
-    """The records of a window, whose `sites` begin at the panel's `first_site`."""
-
-    def __init__(
-        self, matched: MatchedContig, sites: Sites, first_site: int, style: OutputStyle
-    ) -> None:
-        self._matched, self._sites, self._style = matched, sites, style
+    def __init__(self, sites: Sites, target: TargetLabels, style: OutputStyle) -> None:
+        self._sites, self._target, self._style = sites, target, style
         self._positions = sites.positions.tolist()
         self._n_alts = np.fromiter(map(len, sites.alleles), int, len(sites)) - 1
         self._first_row = np.concatenate([[0], np.cumsum(sites.n_alleles - 1)])
-        typed = matched.first_records(first_site, first_site + len(sites))
-        self._record_of = {site - first_site: record for site, record in typed.items()}
 
     def write(
-        self, stream: tabix.PartStream, probabilities: Probabilities, others: Sequence[TargetOnly]
+        self,
+        stream: tabix.PartStream,
+        probabilities: Probabilities,
+        others: Sequence[TargetOnly] = (),
+        line: Callable[[TargetOnly], bytes] = lambda only: b"",
     ) -> None:
-        matched, fields, n_sites = self._matched, self._style.fields, len(self._sites)
+        """With the `line` of each of `others` that does not come before the first site."""
         follows = np.searchsorted(self._positions, [x.position for x in others], "right") - 1
-        stream.writelines(target_only.blocks(matched, others[: (follows < 0).sum()], fields))
-        n_haplotypes = 2 * matched.call_store.n_samples
+        n_sites, n_haplotypes = len(self._sites), 2 * self._target.n_samples
         step = max(1, _CHUNK_CELLS // n_haplotypes)
         band = step * max(1, min(_BAND_SITES, _BAND_CELLS // n_haplotypes) // step)
 
@@ -103,7 +120,7 @@ class WindowRecords:
             for low in range(start, stop, step):
                 high = min(low + step, stop)
                 lines = [
-                    (int(follows[i]), target_only.line(matched, others[i], fields))
+                    (int(follows[i]), line(others[i]))
                     for i in range(*np.searchsorted(follows, [low, high]))
                 ]
                 own = values[rows[low - start] : rows[high - start]]
@@ -134,22 +151,27 @@ class WindowRecords:
         return b"".join(line for _, line in in_order)
 
     def _lines(self, sites: list[int], n_alts: int, values: np.ndarray) -> bytes | bytearray:
-        starts, (fields, unanimous) = [self._line_start(site) for site in sites], self._style
-        flags = ["TYPED" if site in self._record_of else "IMPUTED" for site in sites]
-        if n_alts == 1 and not unanimous and (carriers := _carriers(values)) is not None:
+        starts = [self._line_start(site) for site in sites]
+        fields, unanimous, by_genotype = self._style
+        flags = ["TYPED" if site in self._target.ids else "IMPUTED" for site in sites]
+        if (
+            n_alts == 1
+            and not unanimous
+            and (carriers := _carriers(values, by_genotype)) is not None
+        ):
             return dosages.sparse_lines(starts, flags, fields, carriers, values.shape[1] // 2)
         # A site with no ALT has a row all the same.
         probabilities, alleles = _calls(
-            values.reshape(len(sites), max(n_alts, 1), -1, 2), unanimous
+            values.reshape(len(sites), max(n_alts, 1), -1, 2), self._style
         )
         return b"".join(dosages.lines(starts, flags, fields, probabilities[:, :n_alts], alleles))
 
     def _line_start(self, site: int) -> str:
         """With the panel's ID, or else the target's."""
-        sites, target = self._sites, self._matched.records
+        sites, target = self._sites, self._target
         name = sites.ids[site]
-        if name == "." and site in self._record_of:
-            name = target.ids[self._record_of[site]]
+        if name == ".":
+            name = target.ids.get(site, name)
         return dosages.line_start(
             target.contig, self._positions[site], name, sites.alleles[site], sites.extents.get(site)
         )

@@ -1,0 +1,1 @@
+"""Imputation from genotype likelihoods. See docs/low-coverage.md."""

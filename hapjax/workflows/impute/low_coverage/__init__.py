@@ -1,0 +1,1 @@
+"""`hapjax impute` for sequenced samples."""
