@@ -111,10 +111,15 @@ class Seams(NamedTuple):
         starts = _reach(self.panel, queries, pairs, firsts[windows + 1], firsts[::-1].tolist())
         ends = _reach(self.panel, queries, pairs, stops[windows], stops.tolist())
         runs = np.split(np.stack([starts, ends]), spanning.support.cumsum()[:-1], axis=1)
-        for query, haplotypes, (lows, highs) in zip(spanning.query, carriers, runs, strict=True):
-            is_usable = (haplotypes[:, None] != queries.exclude[query]).all(axis=1)
-            for start, end in _frontier(
-                lows[is_usable], highs[is_usable], self.min_support
-            ).items():
-                carries = (lows <= start) & (highs >= end)
-                yield query, start, end, haplotypes[(carries & is_usable).argmax()], carries.sum()
+        for query, haplotypes, run in zip(spanning.query, carriers, runs, strict=True):
+            for match in self._longest(haplotypes, run, queries.exclude[query]):
+                yield query, *match
+
+    def _longest(
+        self, haplotypes: np.ndarray, runs: Int[np.ndarray, "2 carriers"], exclude: np.ndarray
+    ) -> Iterator[tuple[int, ...]]:
+        """One query's matches across one seam, from where each carrier's run starts and ends."""
+        (starts, ends), is_usable = runs, (haplotypes[:, None] != exclude).all(axis=1)
+        for start, end in _frontier(starts[is_usable], ends[is_usable], self.min_support).items():
+            carries = (starts <= start) & (ends >= end)
+            yield start, end, haplotypes[(carries & is_usable).argmax()], carries.sum()

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 import pysam
 import pytest
-from hapjax.workflows.impute.resuming import run_key
 
 import hapjax as hj
 from hapjax.io import bgzf, writer
@@ -14,6 +13,8 @@ from hapjax.io.rewriting import Edit, Rewriter
 from hapjax.io.streams import Source
 from hapjax.io.variants import VariantFile
 from hapjax.panel.sites import Extent
+from hapjax.study.inputs import Inputs
+from hapjax.study.resuming import identify
 from tests import files
 from tests.files import Vcf, declare, site
 
@@ -84,10 +85,11 @@ class TestZarr:
         assert chunk.sites.extents[0] == Extent(None, (-5,))
 
     def test_a_run_does_not_resume_on_a_store_that_has_changed(self):
-        before = run_key([files.zarr_store("store", PANEL)])
-        assert run_key(["store"]) == before
+        inputs = Inputs(None, files.zarr_store("store", PANEL))
+        before = identify(inputs, ()).key
+        assert identify(inputs, ()).key == before
         shutil.copyfile("store/call_genotype/0.0.0", "store/call_genotype/1.0.0")
-        assert run_key(["store"]) != before
+        assert identify(inputs, ()).key != before
 
 
 @pytest.mark.parametrize(("written", "suffix"), [("x.bcf", ".csi"), ("x.vcf.gz", ".tbi")])
