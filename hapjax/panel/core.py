@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Int8
 from numpy.typing import ArrayLike
 
 from hapjax.core import checks, schedules
@@ -224,21 +223,8 @@ class Panel:
             numbers = range(n_old + new.shape[1])
             old_names = self.names or map(str, numbers[:n_old])
             named = *old_names, *(map(str, numbers[n_old:]) if names is None else names)
-        blocks = self._blocks_with(new.astype(np.int8, order="C"))
+        blocks = editing.edited(self.host_blocks, None, new.astype(np.int8, order="C"))
         return Panel(blocks, counts, self.positions, self.sites, named)
-
-    def _blocks_with(self, new: Int8[np.ndarray, "sites new"]) -> Blocks:
-        """Past about a sixteenth of a panel, building it again is faster than editing it."""
-        if new.shape[1] <= max(256, self.n_haplotypes // 16):
-            return editing.edited(self.host_blocks, None, new)
-
-        def rows() -> Iterator[np.ndarray]:
-            site = 0
-            for chunk in self.rows():
-                yield np.hstack([chunk, new[site : site + len(chunk)]])
-                site += len(chunk)
-
-        return nest(rows(), self.n_haplotypes + new.shape[1])
 
 
 def layout(panel: Panel) -> Layout:

@@ -137,13 +137,14 @@ def edited(
 ) -> Blocks:
     """Blocks of the `kept` haplotypes, by default all, followed by the `new` ones.
 
-    They are nested anew only if the change is about as large as the panel, or if many edits have
-    taken its size far from what its depth suits.
+    They are nested anew only if that is the faster, or if many edits have taken the panel's size
+    far from what its depth suits.
     """
     n_kept = blocks.n_haplotypes if kept is None else len(kept)
     total = n_kept + new.shape[1]
     is_misshapen = abs(len(nesting.capacities(total)) - blocks.depth) > 1
-    if 2 * n_kept <= max(blocks.n_haplotypes, total) or is_misshapen:
+    adds_many = new.shape[1] > max(256, n_kept // 16)
+    if 2 * n_kept <= max(blocks.n_haplotypes, total) or adds_many or is_misshapen:
         return _renested(blocks, kept, new, total)
     top, capacities = blocks.site_bounds(blocks.depth - 1), nesting.capacities(total, blocks.depth)
     cells = total * np.arange(len(top)) + (nesting.LEAF_CLASSES + new.shape[1]) * top.astype(int)

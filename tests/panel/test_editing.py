@@ -119,8 +119,8 @@ def test_an_edit_that_cannot_be_made_is_refused(indexed):
     assert "no records on contig 21" in partly.stderr
 
 
-def test_adding_more_than_editing_is_good_for(monkeypatch):
-    alleles, _ = related(0, 40, 320, 1)
-    monkeypatch.delattr(editing, "edited")
-    panel = hj.Panel.from_array(alleles[:, :20]).extend(alleles[:, 20:].T)
+def test_a_large_addition_is_nested_anew(monkeypatch):
+    alleles, _ = related(0, 40, 900, 1)
+    monkeypatch.delattr(editing, "_edited_run")
+    panel = hj.Panel.from_array(alleles[:, :600]).extend(alleles[:, 600:].T)
     np.testing.assert_array_equal(panel.to_array(), alleles)

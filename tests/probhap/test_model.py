@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hapjax as hj
-from hapjax.probhap import passes
+from hapjax.probhap import passes, thinning
 from tests.reference.probhap import Enumeration
 
 
@@ -153,6 +153,7 @@ def test_pruning_drops_sites_and_splits_blocks():
     )
     assert hj.probhap.prune(found, min_confidence=0.9).block.tolist() == [0, 0, 0, 0, 0, -1]
     assert hj.probhap.prune(found, min_transition=0.9).block.tolist() == [0, 0, 0, 3, 3, -1]
+    assert hj.probhap.prune(found, min_link=0.9).block.tolist() == [0, 0, 0, 3, 3, -1]
 
 
 @pytest.mark.parametrize("shape", [(0, 3), (2, 0), (2, 3)])
@@ -233,6 +234,14 @@ def test_merged_reads_all_count_in_the_scores():
     error[:, -1] = 0.45
     found = hj.probhap.phase(hj.Fragments.from_matrix(np.zeros((20, 20), int), error))
     assert found.link[-1] == pytest.approx(1 / (1 + (0.45 / 0.55) ** 20), abs=1e-4)
+
+
+def test_a_read_joins_on_the_summed_calls_of_merged_ones():
+    """Either of the first two reads gives the third odds of e¹⁸, and merging needs 10⁹."""
+    weights = np.array([[10] * 4 + [3] * 6, [10] * 4 + [3] * 6, [0] * 4 + [30] * 6], float)
+    for rows, owners in ((weights, [0, 0, 0]), (weights[1:], [0, 1])):
+        calls = thinning.WeightedCalls(*np.nonzero(rows), rows[rows > 0])
+        assert thinning.merge(calls, len(rows)).tolist() == owners
 
 
 def test_origins_that_cannot_be_maximised_are_flagged():
