@@ -45,6 +45,7 @@ nav:
   - Guides:
       - imputation.md
       - low-coverage.md
+      - low-coverage.md
       - phasing.md
       - reads.md
       - ancestry.md
