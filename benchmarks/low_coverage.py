@@ -113,7 +113,7 @@ def main() -> None:
     for case in [*cases.available(options), *([Path(options.case)] if options.case else [])]:
         run(*HAPJAX, "index", case / "panel.vcf.gz", "-o", case / "panel.hjx")
         if case.name.startswith("sim"):
-            growth(case, 32 if options.quick else 200)
+            growth(case, 32 if options.quick else 64)
         if case.name != "sim":
             for depth in chosen(options, [0.5], DEPTHS):
                 compare(options, case, depth, 32)
