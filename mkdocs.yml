@@ -59,7 +59,10 @@ nav:
       - migrating.md
   - Methods:
       - methods/li-stephens.md
+      - methods/imputation.md
       - methods/phasing.md
+      - methods/ancestry.md
+      - methods/scale.md
       - methods/reads.md
       - methods/surface.md
       - methods/threading.md

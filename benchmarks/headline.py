@@ -34,7 +34,8 @@ def draw(rows: list[Race]) -> Figure:
     titles = "Errors, as a share of the peer's", "Time, as a share of the peer's"
     shares = [row.errors for row in rows], [row.seconds for row in rows]
     for axes, title, values in zip(figure.subplots(1, 2, sharey=True), titles, shares, strict=True):
-        axes.bar_label(axes.barh(labels, values, color="teal"), fmt="%.2f", padding=3)
+        bars = axes.barh(labels, values, color="teal")
+        axes.bar_label(bars, fmt="%.2f", label_type="center", color="white")
         axes.axvline(1, color="0.5", ls="--", zorder=0)
         axes.set(title=title, xlim=(0, 1.15 * max(1, *values)), ylim=(len(rows) - 0.5, -0.5))
     return figure
