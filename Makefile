@@ -19,7 +19,7 @@ test-all: test
 	$(PYTEST) -m thorough
 
 docs: $(VENV)/.developing
-	$(BIN)/mkdocs build
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 # mypy's type for a mixed tuple can depend on the hash seed.
 lint: $(VENV)/.developing

@@ -60,6 +60,7 @@ nav:
   - Methods:
       - methods/li-stephens.md
       - methods/imputation.md
+      - methods/low-coverage.md
       - methods/phasing.md
       - methods/ancestry.md
       - methods/scale.md

@@ -100,11 +100,12 @@ class Seams(NamedTuple):
             if len(some.query):
                 yield from self._matches(queries, some)
 
-    def _matches(self, queries: LongQueries, spanning: Spanning) -> Iterator[tuple[int, ...]]:
+    def _carriers(self, spanning: Spanning) -> list[np.ndarray]:
         order = functools.lru_cache(1)(self.order_after)
-        carriers = [
-            order(x)[rank : rank + n].copy() for x, _, rank, n in zip(*spanning, strict=True)
-        ]
+        return [order(x)[rank : rank + n].copy() for x, _, rank, n in zip(*spanning, strict=True)]
+
+    def _matches(self, queries: LongQueries, spanning: Spanning) -> Iterator[tuple[int, ...]]:
+        carriers = self._carriers(spanning)
         windows, who = (np.repeat(x, spanning.support) for x in spanning[:2])
         pairs = who, np.concatenate(carriers)
         firsts, stops = np.array([(x.start, x.stop) for x in self.windows]).T
