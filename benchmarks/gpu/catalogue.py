@@ -71,24 +71,24 @@ _LI_STEPHENS = [
         "ls.log_likelihood",
         _copying("log_likelihood"),
         Budget(2.5, branches=1, nanoseconds=3),
-        cpu_nanoseconds=27.2,
+        cpu_nanoseconds=22.2,
     ),
     Entry(
         "ls.log_likelihood, dense",
         _copying("log_likelihood", method="dense"),
         Budget(4, branches=1, nanoseconds=21),
-        cpu_nanoseconds=2916,
+        cpu_nanoseconds=757,
     ),
     Entry(
         "ls.log_likelihood, gradient",
         calls.gradient,
         Budget(10, branches=2, nanoseconds=15, gigabytes=8),
-        cpu_nanoseconds=475,
+        cpu_nanoseconds=183,
     ),
-    Entry("ls.viterbi", calls.viterbi, Budget(5, nanoseconds=10), cpu_nanoseconds=166),
+    Entry("ls.viterbi", calls.viterbi, Budget(5, nanoseconds=10), cpu_nanoseconds=114),
     Entry("ls.viterbi, dense", partial(calls.viterbi, method="dense"), Budget(21)),
     Entry("ls.posterior", _known(_copying("posterior")), Budget(33), _SHORT),
-    Entry("ls.allele_posterior", _known(_copying("allele_posterior")), Budget(9.5)),
+    Entry("ls.allele_posterior", _known(_copying("allele_posterior")), Budget(8)),
     Entry("ls.group_posterior", _known(calls.group_posterior), Budget(13)),
     Entry("ls.sample", _known(calls.sample), Budget(34), tolerance=0.02),
     Entry("score, one window", partial(calls.window, name="summed"), Budget(2.5)),
@@ -135,12 +135,12 @@ _COVERS = [
     ),
     Entry("mpsc.cover, leftmost", _cover("leftmost"), Budget(3), cpu_nanoseconds=12.6),
     Entry("mpsc.cover, set-maximal", _cover("set_maximal"), Budget(8.5)),
-    Entry("mpsc.cover, length-maximal", _cover("length_maximal"), Budget(8.5), cpu_nanoseconds=42),
+    Entry("mpsc.cover, length-maximal", _cover("length_maximal"), Budget(8.5)),
     Entry(
         "mpsc.set_maximal_matches",
         partial(calls.matching, name="set_maximal_matches", capacity=256),
         Budget(7),
-        cpu_nanoseconds=41,
+        cpu_nanoseconds=44,
     ),
 ]
 _SURFACES = [
@@ -156,9 +156,9 @@ _SURFACES = [
 _PHASING_AND_IMPUTATION = [
     Entry("probhap.log_likelihood", calls.reads_likelihood, Budget(16), _READS),
     Entry("probhap.phase, messages", calls.reads_messages, Budget(35), _READS),
-    Entry("vmm.log_likelihood", calls.fragments_likelihood, Budget(222), _FRAGMENTS),
+    Entry("vmm.log_likelihood", calls.fragments_likelihood, Budget(30), _FRAGMENTS),
     Entry("vmm.log_likelihood, gradient", calls.fragments_counts, Budget(33), _FRAGMENTS),
-    Entry("vmm.phase", calls.fragments_phase, Budget(463), _FRAGMENTS),
+    Entry("vmm.phase", calls.fragments_phase, Budget(90), _FRAGMENTS),
     Entry("impute, exact", partial(calls.imputation, kind=ExactModel), Budget(3)),
     Entry(
         "impute, sampled", partial(calls.imputation, kind=SampledModel), Budget(4), tolerance=0.02

@@ -234,7 +234,7 @@ def main() -> dict[tuple[str, str], dict[str, Curves]]:
     (picture, size), populations = parse_options(), scenarios()
     figure = Figure(figsize=(13, 10), layout="constrained")
     (hull, plane, times), *rows = figure.subplots(3, 3)
-    example = simulate(populations["Constant size"], size.templates, size.megabases, 0.05, 1)
+    example = simulate(populations["Constant size"], size.diploid_templates, size.megabases, 0, 1)
     draw_surface(hull, plane, example)
     draw_times(times, example)
     results = {}

@@ -31,7 +31,7 @@ def test_edits_keep_the_alleles_and_the_bounds_of_blocks(seed, n_sites, n, n_all
     if thinned:  # This leaves some blocks with no sites.
         sites = np.arange(n_sites) % 100 < 60
         panel, alleles, relatives = panel.subset(sites=sites), alleles[sites], relatives[:, sites]
-    new = np.vstack([relatives, rng.integers(n_alleles, size=(n // 4, len(alleles)))])
+    new = np.vstack([relatives, rng.integers(n_alleles, size=(min(n // 4, 250), len(alleles)))])
     kept = rng.permutation(n + len(new))[:n]
     with pytest.MonkeyPatch.context() as patch:
         forbid_unpacking(patch)
