@@ -34,7 +34,8 @@ wheel: $(VENV)/.developing
 	$(BIN)/python -m build --wheel
 	$(BIN)/pip install -q --no-deps --target dist/site dist/*.whl
 	test -f dist/site/hapjax/py.typed
-	cd dist/site && $(abspath $(BIN))/python -m hapjax demo
+	cd dist/site && $(abspath $(BIN))/python -c "from hapjax import *"
+	cd dist/site && $(abspath $(BIN))/python -m hapjax --version
 
 benchmark: $(VENV)/.developing
 	$(BIN)/python -m benchmarks $(OPTIONS)

@@ -85,7 +85,7 @@ def test_the_docs_print_the_table():
 
 # These share their code with a row that always runs, and take long to compile.
 SLOW = {"ls.posterior", "ls.group_posterior", "ls.diploid.posterior", "ls.diploid.viterbi"}
-SLOW |= {"ls.diploid.sample", "surface.diploid"}
+SLOW |= {"ls.diploid.sample", "surface.diploid", "ls.diploid.log_likelihood", "ancestry.posterior"}
 
 
 @pytest.mark.parametrize("name", [thorough(name) if name in SLOW else name for name in CALLS])

@@ -97,6 +97,7 @@ sys.exit()
 """
 
 
+@pytest.mark.thorough
 def test_several_devices_give_the_same_results(study):
     process = start(*FILES, before=EACH, env={"JAX_NUM_CPU_DEVICES": "3"})
     expected = {

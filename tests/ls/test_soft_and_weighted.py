@@ -144,6 +144,7 @@ def test_gradients_by_everything(ploidy, method, schedule):
     np.testing.assert_allclose(by_logs[5], np.exp(totals - logsumexp(totals)), atol=1e-4)
 
 
+@pytest.mark.thorough
 def test_imputation_is_differentiable():
     case, groups = CASES[1], np.arange(140) % 3
     target = RNG.normal(size=(2, 37, 3)).astype(np.float32)

@@ -43,7 +43,8 @@ def test_jit_and_vmap(name):
     chex.assert_trees_all_close(mapped, expected, rtol=1e-4)
 
 
-@pytest.mark.parametrize("ploidy", [1, thorough(2)])
+@pytest.mark.parametrize("ploidy", [1, 2])
+@pytest.mark.thorough
 def test_sampling_under_jit_and_vmap(ploidy):
     sample = (ls if ploidy == 1 else diploid).sample
     panel, queries = inputs(ploidy)

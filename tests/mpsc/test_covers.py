@@ -168,6 +168,7 @@ def test_orders_against_sorting(n_alleles):
             assert len(set(templates.tolist())) == 6
 
 
+@pytest.mark.thorough
 def test_leaving_one_out_and_the_surface_agree_on_size():
     alleles, _ = related(1, 200, 150, 1)
     alleles = alleles[np.abs(alleles.mean(axis=1) - 0.5) < 0.45]
