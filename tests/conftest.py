@@ -30,6 +30,15 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    lines = (Path(__file__).parent / "thorough.txt").read_text().splitlines()
+    starts = tuple(line for line in lines if line.startswith("test_"))
+    for item in items:
+        if item.name.startswith(starts):
+            item.add_marker(pytest.mark.thorough)
+
+
 @pytest.fixture(params=["cpu", pytest.param("gpu", marks=pytest.mark.gpu)])
 def schedule(request):
     """Run a test under each schedule. The GPU's program runs on the CPU."""
