@@ -19,7 +19,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int8, Int32, Integer, PyTree, Real
 
-from hapjax.core import schedules, tiles
+from hapjax.core import tiles
 from hapjax.core.semirings import SUM, Semiring
 from hapjax.ls import replay, slopes, smoothing
 from hapjax.ls.replay import ForwardPass
@@ -119,8 +119,7 @@ def for_tile(of_query: Callable[..., AncestryFactors], *queries: PyTree) -> Ance
 
 
 def _kept_values(blocks: Layout) -> int:
-    count = blocks.classes[-1].size
-    return count if count <= _KEPT_VALUES and not schedules.on_gpu() else 0
+    return replay.kept_values(blocks, _KEPT_VALUES)
 
 
 def forward_pass(

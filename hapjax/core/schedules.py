@@ -5,7 +5,9 @@ waits for it at every `cond`, and at every step of a loop whose length is not a 
 padding is nearly free. A model writes its step once, and asks here how to repeat it.
 """
 
-from collections.abc import Callable
+import functools
+import operator
+from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 import jax
@@ -43,6 +45,11 @@ def repeat(
         steps = jnp.arange(most, dtype=jnp.int32)
         return lax.scan(lambda state, i: (step(i, state), None), carry, steps)[0]
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), step, carry)
+
+
+def added(terms: Iterable[Array]) -> Array:
+    """A sum that is written out, since a short reduction then vectorises."""
+    return functools.reduce(operator.add, terms)
 
 
 def stored(site: Array, values: Carry) -> Carry:

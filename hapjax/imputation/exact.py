@@ -67,8 +67,7 @@ def _evenly(blocks: Blocks) -> tuple[EvenBlocks, Integer[np.ndarray, " places"]]
 
 
 def _kept_values(blocks: Layout) -> int:
-    count = blocks.classes[-1].size
-    return count if count <= _KEPT_VALUES and not schedules.on_gpu() else 0
+    return replay.kept_values(blocks, _KEPT_VALUES)
 
 
 class ExactModel(CopyingModel):

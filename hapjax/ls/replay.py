@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from hapjax.core import schedules
 from hapjax.core.semirings import Semiring
 from hapjax.ls import loops, sparse
 from hapjax.ls.loops import Index, Series
@@ -51,6 +52,12 @@ def grouping(blocks: Layout) -> tuple[int, int]:
         near = range(math.isqrt(count * 2 // 3) + 1, math.isqrt(count * 3 // 2) + 2)
         stride = min(near, key=lambda length: -count % length)
     return -(-count // stride), stride
+
+
+def kept_values(blocks: Layout, most: int) -> int:
+    """The values a lane of a pass that `keeps_all`; 0 if they pass `most`, and on a GPU."""
+    count = blocks.classes[-1].size
+    return count if count <= most and not schedules.on_gpu() else 0
 
 
 def _groups(blocks: Layout, n_checkpoints: int) -> tuple[Series, Callable[[Array], Series]]:

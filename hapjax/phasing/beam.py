@@ -9,8 +9,6 @@ A lane is a sample. A candidate is a phase of the beam that has taken one of a c
 """
 
 import functools
-import operator
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,7 +17,7 @@ from jax import Array, lax
 from jaxtyping import Float32, Int8, Int32, Shaped
 
 from hapjax.core import programs
-from hapjax.core.schedules import stored
+from hapjax.core.schedules import added, stored
 from hapjax.ls import intervals
 from hapjax.ls.intervals import Site, Slots
 from hapjax.panel.pbwt import FORWARDS, Ranks, take
@@ -104,11 +102,6 @@ def _rows(table: Shaped[Array, "... lanes"], rows: Int32[Array, "*rows lanes"]) 
     return take(table.ravel(), rows * table.shape[-1] + lanes)
 
 
-def _added(terms: Iterable[Array]) -> Array:
-    """A sum that is written out, since a short reduction then vectorises."""
-    return functools.reduce(operator.add, terms)
-
-
 def _rules(alleles: Int8[Array, "2 lanes"], kinds: Int8[Array, " lanes"]) -> _CallRules:
     kind = kinds[None].astype(jnp.int32)
     n_open, bits = (take(jnp.asarray(x), kind) for x in (_OPTIONS_OPEN, _BITS_REMEMBERED))
@@ -166,7 +159,7 @@ def _pooled(
 ) -> tuple[Float32[Array, "candidates lanes"], Int32[Array, "candidates lanes"]]:
     """The total weight of the candidates with each one's choices, and the heaviest of them."""
     same = [choices == row[None] for row in choices]
-    total = _added(jnp.where(x, row[None], 0) for x, row in zip(same, weight, strict=True))
+    total = added(jnp.where(x, row[None], 0) for x, row in zip(same, weight, strict=True))
     keys = (jnp.where(x, key[None], 0) for x, key in zip(same, _ordered(weight), strict=True))
     return total, functools.reduce(jnp.maximum, keys) & (len(weight) - 1)
 
@@ -181,9 +174,9 @@ def _select(
     rows = lax.broadcasted_iota(jnp.int32, weight.shape, 0)
     merged = jnp.where(leader == rows, total, 0)
     merged, order = stored(site, (merged, _ordered(merged)))
-    rank = stored(site, _added((row[None] > order).astype(jnp.int32) for row in order))
+    rank = stored(site, added((row[None] > order).astype(jnp.int32) for row in order))
     places = jnp.arange(WIDTH, dtype=jnp.int32)[:, None]
-    chosen = stored(site, _added(jnp.where(x[None] == places, i, 0) for i, x in enumerate(rank)))
+    chosen = stored(site, added(jnp.where(x[None] == places, i, 0) for i, x in enumerate(rank)))
     place = _rows(rank, leader)
     share = jnp.where((place < WIDTH) & (weight > 0), weight / total, 0)
     merges = _Merges(jnp.minimum(place, WIDTH - 1).astype(jnp.int8), share)
@@ -230,7 +223,7 @@ def _advance(
     """One site of the forward recursion: emit, keep the heaviest phases, and switch."""
     own, call = stored(site, (intervals.moved(copied.ranks, site, beam.own), call))
     emitted = _emit(copied, site, beam, call.alleles, own)
-    likelihood = stored(site, _added(emitted.mass[:, slot] for slot in range(SLOTS)))
+    likelihood = stored(site, added(emitted.mass[:, slot] for slot in range(SLOTS)))
     weight, choices = stored(site, _candidates(beam, call, likelihood, n_options))
     chosen, weight, merges = _select(site, weight, choices)
     slots = _switch(copied, site, emitted, likelihood, *_lineage(chosen, call))

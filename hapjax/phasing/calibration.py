@@ -1,7 +1,7 @@
 """Make confidences honest, by phasing a few of the panel's own samples beside the targets.
 
 The beam forgets unlikely phases, and a panel's phase has errors of its own, so the posteriors are
-too sure. Their log odds are mapped by a line, which is fitted where the true phase is known.
+too sure. Their log odds are mapped by a curve, which is fitted where the true phase is known.
 """
 
 from typing import NamedTuple

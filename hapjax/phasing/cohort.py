@@ -141,12 +141,16 @@ class Cohort:
         return np.where(twice[..., None] > 0, repeated[..., None], result)
 
     @property
+    def _follows(self) -> Bool[np.ndarray, "samples sites"]:
+        """Each sample's heterozygotes after its first."""
+        return self.heterozygous & (self.heterozygous.cumsum(axis=1) > 1)
+
+    @property
     def in_doubt(self) -> Bool[np.ndarray, "samples sites"]:
         """The heterozygotes whose phase relative to the one before is not given."""
-        follows = self.heterozygous & (self.heterozygous.cumsum(axis=1) > 1)
         is_linked = (self.roles == _LINKED) | (self.roles == _CLOSES)
         before = np.take_along_axis(self.roles, _last(self.heterozygous), axis=1)
-        return follows & ~(is_linked & (before != _INSIDE))
+        return self._follows & ~(is_linked & (before != _INSIDE))
 
     def confidence(self, posterior: Posterior) -> Float32[np.ndarray, "samples sites"]:
         """The probability of each heterozygote's phase relative to the one before."""
@@ -154,5 +158,4 @@ class Cohort:
         passed = np.take_along_axis(
             np.where(self.anchors, 1, sure), _last(self.heterozygous), axis=1
         )
-        follows = self.heterozygous & (self.heterozygous.cumsum(axis=1) > 1)
-        return np.where(follows, np.minimum(sure, passed), 1).astype(np.float32)
+        return np.where(self._follows, np.minimum(sure, passed), 1).astype(np.float32)

@@ -5,17 +5,14 @@ of the two haplotypes. Once it is said which haplotype has x at each site, the t
 Li-Stephens chains. A lane is a sample.
 """
 
-import functools
 import math
-import operator
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float32, Int32
 
-from hapjax.core.schedules import stored
+from hapjax.core.schedules import added, stored
 
 REDRAWS_A_MISMATCH = 4
 """So that the mismatch is the chance of gaining an allele whose frequency is a quarter."""
@@ -80,11 +77,6 @@ def shares(
     return Shares(*map(jnp.log, ratios))
 
 
-def _added(terms: Iterable[Array]) -> Array:
-    """A sum that is written out, since a short reduction then vectorises."""
-    return functools.reduce(operator.add, terms)
-
-
 def _product(one: Array, other: Array) -> Array:
     return jnp.tensordot(one.astype(jnp.float32), other, 1, precision=_EXACT)
 
@@ -117,16 +109,16 @@ def draw_pair(
     side and goes on as chain j on the other. The chains are joined straight, or crossed."""
     n = len(priors)
     first, second = stored(leaf, (priors[:, 0], priors[:, 1, ::-1]))
-    others = _added(emissions[:, c, None] * second[c][None] for c in range(n))
+    others = added(emissions[:, c, None] * second[c][None] for c in range(n))
     weights = stored(leaf, first * others)
     drawn = _winner((weights * races[:, :2, None]).reshape(2 * n, -1)).reshape(weights.shape)
     drawn = stored(leaf, drawn)
     one, joining = drawn[:, 0] + drawn[:, 1], drawn.sum(0, keepdims=True)
-    partners = _added(emissions[c] * one[c][None] for c in range(n))
-    partners *= _added(second[:, way] * joining[:, way] for way in (0, 1))
+    partners = added(emissions[c] * one[c][None] for c in range(n))
+    partners *= added(second[:, way] * joining[:, way] for way in (0, 1))
     partners, share = stored(leaf, (partners, 1 / weights.sum((0, 1))[None]))
     lean = (weights[:, 0] + weights[:, 1]) * share - partners / partners.sum(0, keepdims=True)
-    joint = _added(first[:, None, way] * second[None, :, way] for way in (0, 1))
+    joint = added(first[:, None, way] * second[None, :, way] for way in (0, 1))
     return PairDraw(emissions * joint * share[None], one, _winner(partners * races[:, 2:]), lean)
 
 
