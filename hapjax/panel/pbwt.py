@@ -99,6 +99,16 @@ class Ranks(NamedTuple):
         before = count + lax.population_count(word & ((jnp.uint32(1) << bit) - 1))
         return before.astype(jnp.int32), ((word >> bit) & 1).astype(jnp.int32)
 
+    def ones_before(self, way: Way, site: Lanes, position: Lanes) -> Lanes:
+        """How many haplotypes before a position have allele 1, if `is_biallelic`."""
+        return self._cell(way, site, position)[0]
+
+    def ones_before_each(self, way: int, site: Int[Array, ""]) -> Int32[Array, " positions"]:
+        """`ones_before` at every position."""
+        words, counts = self.table[way, site].T[..., None]
+        below = (jnp.uint32(1) << jnp.arange(32, dtype=jnp.uint32)[None]) - 1
+        return (counts + lax.population_count(words & below)).astype(jnp.int32).ravel()
+
     def _at_least(self, way: Way, site: Lanes, allele: Lanes, position: Lanes) -> Lanes:
         """How many haplotypes before a position have this allele or a higher one."""
         row = self.first_row[site] + allele - 1

@@ -1,7 +1,7 @@
 """Posteriors of relative phase under the diploid Li-Stephens model, by a beam over phases.
 
 Given a phase, the two copying paths are independent, so the diploid forward message is a sum of
-products of two haploid ones. The beam keeps the `WIDTH` heaviest products, with each factor as
+products of two haploid ones. The beam keeps the few heaviest products, with each factor as
 PBWT intervals. Phases that agree at their last `MEMORY` choices are merged, which makes a lattice;
 a pass back through it gives each choice's posterior.
 
@@ -16,14 +16,14 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float32, Int8, Int32, Shaped
 
-from hapjax.core import programs
+from hapjax.core import programs, tiles
 from hapjax.core.schedules import added, stored
 from hapjax.ls import intervals
-from hapjax.ls.intervals import Site, Slots
-from hapjax.panel.pbwt import FORWARDS, Ranks, take
+from hapjax.ls.intervals import Site
+from hapjax.panel.pbwt import take
+from hapjax.phasing import messages
+from hapjax.phasing.messages import SLOTS, CopiedHaplotypes, Messages
 
-WIDTH = 16
-SLOTS = 8
 MEMORY = 24
 
 OPTIONS = np.array([[0, 1], [1, 0], [0, 0], [1, 1]], np.int32)
@@ -36,20 +36,6 @@ twice. Other heterozygotes are fixed by a phase set, or are free."""
 
 _OPTIONS_OPEN = np.array([1, 2, 1, 2, 3, 4], np.int32)
 _BITS_REMEMBERED = np.array([0, 1, 0, 1, 2, 2], np.int32)
-
-
-class CopiedHaplotypes(NamedTuple):
-    """What all samples copy. Tables may be longer than `n_sites`.
-
-    Attributes:
-        switch: The probability of a switch just after each site.
-        mismatch: The weight of a wrong allele, relative to the right one.
-    """
-
-    ranks: Ranks
-    switch: Float32[Array, " sites"]
-    mismatch: Float32[Array, " sites"]
-    n_sites: Site
 
 
 class SampleCalls(NamedTuple):
@@ -69,12 +55,12 @@ class _Beam(NamedTuple):
     """The phases that are kept, heaviest first.
 
     Attributes:
-        slots: (slots, 2, width, lanes), the forward message of each haplotype of each phase.
+        messages: That of each haplotype of each phase, in the order (2, width, lanes).
         choices: Each phase's latest options, as bits.
         own: Where the sample's own templates now sort.
     """
 
-    slots: Slots
+    messages: Messages
     weight: Float32[Array, "width lanes"]
     choices: Int32[Array, "width lanes"]
     own: Int32[Array, "2 lanes"]
@@ -108,32 +94,6 @@ def _rules(alleles: Int8[Array, "2 lanes"], kinds: Int8[Array, " lanes"]) -> _Ca
     return _CallRules(alleles.astype(jnp.int32), kind, n_open, bits)
 
 
-def _emit(
-    copied: CopiedHaplotypes,
-    site: Site,
-    beam: _Beam,
-    alleles: Int32[Array, "2 lanes"],
-    own: Int32[Array, "2 lanes"],
-) -> Slots:
-    """(alleles, slots, 2, width, lanes): each message after it emits each of the call's alleles.
-
-    This is equation 4 of Rosen and Paten (2019), but that a slot takes a mismatch only if none of
-    its templates matches. It then goes on with the other allele, or, if it has neither, starts
-    again with all templates.
-    """
-    ranks, wanted = copied.ranks, alleles[:, None, None, None]
-    ends = [ranks.move(FORWARDS, site, wanted, end[None])[0] for end in beam.slots[:2]]
-    low, high = stored(site, ends)
-    before = intervals.sizes(beam.slots.low, beam.slots.high, beam.own)
-    before, after = stored(site, (before, intervals.sizes(low, high, own)))
-    low, high = (
-        jnp.where(after > 0, end, jnp.where(after[::-1] > 0, end[::-1], whole))
-        for end, whole in ((low, 0), (high, ranks.offsets[0, -1]))
-    )
-    kept = jnp.where(after > 0, intervals.ratio(after, before[None]), copied.mismatch[site])
-    return stored(site, Slots(low, high, beam.slots.mass[None] * kept))
-
-
 def _candidates(
     beam: _Beam, call: _CallRules, likelihood: Float32[Array, "2 2 width lanes"], n_options: int
 ) -> tuple[Float32[Array, "candidates lanes"], Int32[Array, "candidates lanes"]]:
@@ -151,7 +111,7 @@ def _candidates(
 def _ordered(weight: Float32[Array, "rows lanes"]) -> Int32[Array, "rows lanes"]:
     """Distinct integers in the order of the weights, with the row in the low bits."""
     rows = lax.broadcasted_iota(jnp.int32, weight.shape, 0)
-    return lax.bitcast_convert_type(weight, jnp.int32) & -len(weight) | rows
+    return lax.bitcast_convert_type(weight, jnp.int32) & -tiles.bucket(len(weight)) | rows
 
 
 def _pooled(
@@ -161,13 +121,14 @@ def _pooled(
     same = [choices == row[None] for row in choices]
     total = added(jnp.where(x, row[None], 0) for x, row in zip(same, weight, strict=True))
     keys = (jnp.where(x, key[None], 0) for x, key in zip(same, _ordered(weight), strict=True))
-    return total, functools.reduce(jnp.maximum, keys) & (len(weight) - 1)
+    return total, functools.reduce(jnp.maximum, keys) & (tiles.bucket(len(weight)) - 1)
 
 
 def _select(
     site: Site,
     weight: Float32[Array, "candidates lanes"],
     choices: Int32[Array, "candidates lanes"],
+    width: int,
 ) -> tuple[Int32[Array, "width lanes"], Float32[Array, "width lanes"], _Merges]:
     """Merge candidates with the same choices, and give the heaviest with their weights."""
     total, leader = stored(site, _pooled(weight, choices))
@@ -175,11 +136,11 @@ def _select(
     merged = jnp.where(leader == rows, total, 0)
     merged, order = stored(site, (merged, _ordered(merged)))
     rank = stored(site, added((row[None] > order).astype(jnp.int32) for row in order))
-    places = jnp.arange(WIDTH, dtype=jnp.int32)[:, None]
+    places = jnp.arange(width, dtype=jnp.int32)[:, None]
     chosen = stored(site, added(jnp.where(x[None] == places, i, 0) for i, x in enumerate(rank)))
     place = _rows(rank, leader)
-    share = jnp.where((place < WIDTH) & (weight > 0), weight / total, 0)
-    merges = _Merges(jnp.minimum(place, WIDTH - 1).astype(jnp.int8), share)
+    share = jnp.where((place < width) & (weight > 0), weight / total, 0)
+    merges = _Merges(jnp.minimum(place, width - 1).astype(jnp.int8), share)
     return chosen, _rows(merged, chosen), merges
 
 
@@ -187,47 +148,35 @@ def _lineage(
     chosen: Int32[Array, "width lanes"], call: _CallRules
 ) -> tuple[Int32[Array, "2 width lanes"], Int32[Array, "2 width lanes"]]:
     """For each haplotype of each chosen candidate: its allele, and the message that it goes on."""
-    option, parent = chosen[None] // WIDTH, chosen[None] % WIDTH
+    width, n_lanes = chosen.shape
+    option, parent = chosen[None] // width, chosen[None] % width
     exchanged = ((call.kind[None] == ANCHOR) & (option == 1)).astype(jnp.int32)
     side = jnp.arange(2, dtype=jnp.int32)[:, None, None] ^ exchanged
     allele = take(jnp.asarray(OPTIONS).ravel(), 2 * option + side)
-    return jnp.where(call.kind[None] == HOMOZYGOUS, 0, allele), side * WIDTH + parent
+    message = (side * width + parent) * n_lanes + lax.broadcasted_iota(jnp.int32, side.shape, 2)
+    return jnp.where(call.kind[None] == HOMOZYGOUS, 0, allele), message
 
 
-def _switch(
-    copied: CopiedHaplotypes,
-    site: Site,
-    emitted: Slots,
-    likelihood: Float32[Array, "2 2 width lanes"],
-    allele: Int32[Array, "2 width lanes"],
-    message: Int32[Array, "2 width lanes"],
-) -> Slots:
-    """The chosen messages, normalised, with a slot made for the paths that switch (equation 3)."""
-    rate, n_messages = copied.switch[site], 2 * WIDTH
-    stays = (1 - rate) / _rows(likelihood, allele * n_messages + message)
-    first, stays = stored(site, (allele * SLOTS * n_messages + message, stays))
-    slot = jnp.arange(SLOTS, dtype=jnp.int32)[:, None, None, None]
-    source = stored(site, first[None] + slot * n_messages)
-    slots = stored(site, Slots(*(_rows(table, source) for table in emitted)))
-    slots, _ = intervals.merged(slots, stored(site, intervals.closest_pair(slots)), 0.5)
-    return Slots(
-        intervals.with_newest(slots.low, 0),
-        intervals.with_newest(slots.high, copied.ranks.offsets[0, -1]),
-        intervals.with_newest(slots.mass * stays[None], rate),
-    )
+def _for_each_message(
+    site: Site, values: tuple[Int32[Array, "2 lanes"], ...], width: int
+) -> tuple[Int32[Array, "2 messages"], ...]:
+    return stored(site, tuple(jnp.tile(x, (1, 2 * width)) for x in stored(site, values)))
 
 
 def _advance(
     copied: CopiedHaplotypes, site: Site, beam: _Beam, call: _CallRules, n_options: int
 ) -> tuple[_Beam, _Merges]:
     """One site of the forward recursion: emit, keep the heaviest phases, and switch."""
+    width = len(beam.weight)
     own, call = stored(site, (intervals.moved(copied.ranks, site, beam.own), call))
-    emitted = _emit(copied, site, beam, call.alleles, own)
-    likelihood = stored(site, added(emitted.mass[:, slot] for slot in range(SLOTS)))
-    weight, choices = stored(site, _candidates(beam, call, likelihood, n_options))
-    chosen, weight, merges = _select(site, weight, choices)
-    slots = _switch(copied, site, emitted, likelihood, *_lineage(chosen, call))
-    return _Beam(slots, weight / weight[:1], _rows(choices, chosen), own), merges
+    alleles, before, after = _for_each_message(site, (call.alleles, beam.own, own), width)
+    emitted, likelihood = messages.emit(copied, site, beam.messages, alleles, (before, after))
+    by_phase = likelihood.reshape(2, 2, width, -1)
+    weight, choices = stored(site, _candidates(beam, call, by_phase, n_options))
+    chosen, weight, merges = _select(site, weight, choices, width)
+    allele, parent = stored(site, _lineage(chosen, call))
+    kept = messages.switch(copied, site, emitted, likelihood, allele.ravel(), parent.ravel())
+    return _Beam(kept, weight / weight[:1], _rows(choices, chosen), own), merges
 
 
 def _retreat(
@@ -239,21 +188,20 @@ def _retreat(
     return joint.sum(0), joint.sum(1)
 
 
-def _first_beam(copied: CopiedHaplotypes, own: Int32[Array, "2 lanes"]) -> _Beam:
+def _first_beam(copied: CopiedHaplotypes, own: Int32[Array, "2 lanes"], width: int) -> _Beam:
     """One phase, whose haplotypes may copy any template."""
-    zeros = jnp.zeros((SLOTS, 2, WIDTH, own.shape[1]), jnp.int32)
-    mass = jnp.full(zeros.shape, 1 / SLOTS, jnp.float32)
-    weight = jnp.zeros(zeros.shape[2:], jnp.float32).at[0].set(1)
-    return _Beam(Slots(zeros, zeros + copied.ranks.offsets[0, -1], mass), weight, zeros[0, 0], own)
+    choices = jnp.zeros((width, own.shape[1]), jnp.int32)
+    weight = jnp.zeros(choices.shape, jnp.float32).at[0].set(1)
+    return _Beam(messages.uniform(copied, 2 * choices.size), weight, choices, own)
 
 
-def bytes_a_sample(n_sites: int, n_options: int) -> int:
-    return n_sites * n_options * (5 * WIDTH + 8) + 256 * SLOTS * WIDTH
+def bytes_a_sample(n_sites: int, n_options: int, width: int) -> int:
+    return n_sites * n_options * (5 * width + 8) + 256 * SLOTS * width
 
 
 @programs.keepable
 def posteriors(
-    n_options: int, copied: CopiedHaplotypes, calls: SampleCalls
+    n_options: int, width: int, copied: CopiedHaplotypes, calls: SampleCalls
 ) -> Float32[Array, "samples sites options"]:
     """The probability of each of the first 2 or 4 `OPTIONS`, at the first `copied.n_sites`."""
     own, alleles, kinds = (jnp.moveaxis(x, 0, -1) for x in calls)
@@ -262,9 +210,11 @@ def posteriors(
     def forwards(site: Site, beam: _Beam) -> tuple[_Beam, _Merges]:
         return _advance(copied, site, beam, _rules(alleles[site], kinds[site]), n_options)
 
-    shape = size, n_options * WIDTH, n_lanes
+    shape = size, n_options * width, n_lanes
     blank = _Merges(jnp.zeros(shape, jnp.int8), jnp.zeros(shape, jnp.float32))
-    last, lattice = intervals.over_sites(forwards, _first_beam(copied, own), blank, copied.n_sites)
+    last, lattice = intervals.over_sites(
+        forwards, _first_beam(copied, own, width), blank, copied.n_sites
+    )
 
     def backwards(site: Site, later: Array) -> tuple[Array, Array]:
         return _retreat(later, _Merges(lattice.place[site], lattice.share[site]))

@@ -11,6 +11,7 @@ from hapjax.panel.pbwt import Ranks
 from hapjax.phasing import beam
 from hapjax.phasing.calibration import LeftOut
 from hapjax.phasing.cohort import Cohort, Posterior
+from hapjax.phasing.messages import CopiedHaplotypes
 
 BOUNDS = {"switch": (1e-9, 1 - 1e-9), "mismatch": (1e-6, 0.5)}
 """They keep float32 in range."""
@@ -22,7 +23,8 @@ class Sweep:
     """A cohort's telling sites in one direction, with all that is the same in every round.
 
     Tables are padded by the window's length, not by its number of telling sites, so that windows of
-    one size share their compiled code. Samples that are `left_out` follow the cohort's.
+    one size share their compiled code. The beam keeps `width` phases. Samples that are `left_out`
+    follow the cohort's.
     """
 
     def __init__(
@@ -31,8 +33,10 @@ class Sweep:
         reference: Integer[np.ndarray, "sites haplotypes"],
         params: Params,
         backwards: bool,
+        width: int,
         left_out: LeftOut | None = None,
     ) -> None:
+        self.width = width
         way = slice(None, None, -1 if backwards else 1)
         self.cohort, self.reference, self.backwards = cohort, reference, backwards
         self.sites, self.size = np.flatnonzero(cohort.telling)[way], tiles.bucket(len(reference), 2)
@@ -69,7 +73,7 @@ class Sweep:
 
     def inputs(
         self, haplotypes: Int8[np.ndarray, "samples sites 2"] | None
-    ) -> tuple[beam.CopiedHaplotypes, beam.SampleCalls]:
+    ) -> tuple[CopiedHaplotypes, beam.SampleCalls]:
         """For samples that copy the reference and, if they are given, each other's haplotypes."""
         n_known, n_samples = self.reference.shape[1], len(self.cohort.alleles)
         own = np.full((n_samples, 2), -1, np.int32)
@@ -84,15 +88,15 @@ class Sweep:
         n_sites = np.array(len(self.sites), np.int32)
         copied = self._ranks(columns), self.switch, self.mismatch, n_sites
         calls = np.concatenate([own, self.left_out_columns]), self.alleles, self.kinds
-        return beam.CopiedHaplotypes._make(copied), beam.SampleCalls._make(calls)
+        return CopiedHaplotypes._make(copied), beam.SampleCalls._make(calls)
 
     def run(
-        self, copied: beam.CopiedHaplotypes, calls: beam.SampleCalls
+        self, copied: CopiedHaplotypes, calls: beam.SampleCalls
     ) -> Float32[Array, "lanes steps options"]:
         """The beam's posteriors, in the order of its steps. A GPU is not waited for."""
         n_options = self.cohort.n_options
-        kernel = tiles.kernel(beam.posteriors, n_options)
-        needed = beam.bytes_a_sample(self.size, n_options)
+        kernel = tiles.kernel(beam.posteriors, n_options, self.width)
+        needed = beam.bytes_a_sample(self.size, n_options, self.width)
         return tiles.map_tiles(kernel, copied, calls, (len(calls.own),), needed, lanes=_LANES)
 
     def start(

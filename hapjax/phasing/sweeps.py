@@ -1,5 +1,6 @@
 """Statistical phasing under the diploid Li-Stephens model, with a panel or within a cohort."""
 
+import collections
 import math
 import warnings
 
@@ -24,7 +25,7 @@ def default_params(
     centimorgans: Float[np.ndarray, " sites"], n_haplotypes: int, ne: float | None = None
 ) -> Params:
     ne = spacing.typical_ne(n_haplotypes) if ne is None else ne
-    return Params.from_map(centimorgans, n_haplotypes, ne=ne, mismatch=2e-4)
+    return Params.from_map(centimorgans, n_haplotypes, ne=ne, mismatch=1e-4)
 
 
 def _cuts(rng: np.random.Generator, shape: tuple[int, ...]) -> Float32[np.ndarray, "samples sites"]:
@@ -36,24 +37,36 @@ def _cuts(rng: np.random.Generator, shape: tuple[int, ...]) -> Float32[np.ndarra
     return root / (root + np.sqrt(1 - root**2))
 
 
+def _effort(n_samples: int, share: float) -> tuple[int, int]:
+    """The number of rounds, and the beam's width, if the samples are a `share` of the templates.
+
+    The more that samples copy from each other, the longer their phases take to settle. The mean of
+    many rounds then makes up for a narrow beam.
+    """
+    rounds = 2 * round(2 + 4 * share) if n_samples > 1 else 2
+    return rounds, 8 if rounds > 4 else 16
+
+
 def _averaged_rounds(
     sweeps: list[Sweep],
     haplotypes: Int8[np.ndarray, "samples sites 2"] | None,
+    rounds: int,
     share: float,
     rng: np.random.Generator,
 ) -> list[Posterior]:
     """Each group's mean posterior, over sweeps in alternate directions."""
     cohort = sweeps[0].cohort
-    # The more that samples copy from each other, the longer their phases take to settle.
-    rounds = 2 * round(2 + 4 * share) if len(cohort.alleles) > 1 else 2
     means = [np.zeros((*x.missing.shape, cohort.n_options), np.float32) for x in sweeps[0].groups]
-    running = sweeps[0].start(haplotypes)
+    running, latest = sweeps[0].start(haplotypes), collections.deque[Posterior](maxlen=2)
     # Only the PBWT has to wait for a round's result. The rest is done while a device works.
     for number in range(rounds):
         cuts = _cuts(rng, cohort.missing.shape)
         posteriors = sweeps[number % 2].finish(running)
+        latest.append(posteriors[0])
         if number + 1 < rounds:
-            running = sweeps[(number + 1) % 2].start(cohort.haplotypes(posteriors[0], cuts))
+            # A narrow beam errs in different places each way, so both ways are passed on.
+            drawn = cohort.haplotypes((latest[0] + latest[-1]) / 2, cuts)
+            running = sweeps[(number + 1) % 2].start(drawn)
         # Rounds that follow a guess count for more as they go on.
         for mean, posterior in zip(means, posteriors, strict=True):
             mean += (posterior - mean) * np.float32((1 + share) / (number + 1 + share))
@@ -79,8 +92,9 @@ def phase_cohort(
         unphased = np.where(cohort.heterozygous[..., None], calls, cohort.alleles[..., :1])
         guess = first_guess(reference, unphased, rng)
     left_out = LeftOut.beside(cohort, reference, n_panel)
-    sweeps = [Sweep(cohort, reference, params, backwards, left_out) for backwards in (False, True)]
-    means = _averaged_rounds(sweeps, guess, share, rng)
+    rounds, width = _effort(len(calls), share)
+    sweeps = [Sweep(cohort, reference, params, way, width, left_out) for way in (False, True)]
+    means = _averaged_rounds(sweeps, guess, rounds, share, rng)
     confidence = cohort.confidence(means[0])
     if left_out is not None:
         honest = calibrated(confidence, *left_out.outcomes(means[1]))

@@ -29,7 +29,7 @@ def test_a_sweep_against_enumeration(schedule, seed, backwards, linked):
     sets[0, rng.permutation(hets)[: 2 * linked]] = 5
     current = rng.integers(3, size=(2, 7, 2)).astype(np.int8)
     cohort = Cohort(reference, np.stack([calls, current[1]]), sets)
-    sweep = Sweep(cohort, reference, hj.ls.Params(switch, 1e-6), backwards)
+    sweep = Sweep(cohort, reference, hj.ls.Params(switch, 1e-6), backwards, width=16)
     found = sweep.finish(sweep.start(current))[0][0]
 
     candidates = cohort.alleles[0][:, beam.OPTIONS]
