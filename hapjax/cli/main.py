@@ -107,7 +107,7 @@ def main() -> None:
     for number in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) is signal.SIG_DFL:
             signal.signal(number, _terminate)
-    # Importing JAX makes a million objects that live on; collecting less often saves a third of it.
+    # Tracing and parsing make many small objects, and few cycles.
     gc.set_threshold(200_000, 50, 100)
     try:
         cli(prog_name="hapjax")

@@ -2,6 +2,8 @@
 
 import contextlib
 import ctypes
+import gc
+import importlib
 import logging
 import os
 import sys
@@ -38,6 +40,16 @@ def reuse_memory() -> None:
             tune(parameter, value)
 
 
+def _import_jax() -> None:
+    """It makes a million objects that live on, which the garbage collector need never visit."""
+    gc.disable()
+    try:
+        importlib.import_module("jax")
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def start_jax(device: str | None, cluster: Cluster | None) -> None:
     """Choose the device, and keep compiled kernels from one run to the next."""
     if "jax" not in sys.modules:
@@ -45,6 +57,7 @@ def start_jax(device: str | None, cluster: Cluster | None) -> None:
         os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
         cache.keep_kernels()
         cache.keep_results()
+        _import_jax()
     import jax
 
     jax.config.update("jax_cpu_enable_async_dispatch", False)

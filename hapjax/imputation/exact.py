@@ -29,6 +29,9 @@ from hapjax.panel.layouts import EvenBlocks, Layout
 _ROWS_AN_INTERVAL = 32
 _ANCHORS_A_LEAF = 32
 _ANCHORS_AN_EVEN_BLOCK = 8
+_STEP_CLASSES = 32
+"""A step's fixed cost is that of so many classes."""
+
 _KEPT_VALUES = 1 << 18
 """Up to so many values a lane, a CPU keeps the forward message before every block."""
 
@@ -88,11 +91,20 @@ class ExactModel(CopyingModel):
                 site = int(first_row.searchsorted(first_row[site] + span, side="right")) - 1
         return np.array(anchors)
 
+    def _work(self, tree: Blocks) -> int:
+        """About how long a pass takes. A block costs twice an anchor of as many classes."""
+        n_edges, n_between = 2 * len(tree.classes[0]), self.n_rows // (2 * _ROWS_AN_INTERVAL)
+        at_anchors = (len(self.typed) + n_edges + n_between) * (tree.width(0) + _STEP_CLASSES)
+        return at_anchors + 2 * sum(table.size for table in tree.classes)
+
     def _tree(self) -> Blocks:
         """With few sites typed, or on a GPU, wider and fewer leaves are the cheaper."""
-        blocks = self.blocks
-        is_wide = schedules.on_gpu() or 4 * len(self.typed) < blocks.n_sites
-        return blocks.merged() if blocks.depth > 1 and is_wide else blocks
+        tree = self.blocks
+        if schedules.on_gpu():
+            return tree.merged() if tree.depth > 1 else tree
+        while tree.depth > 1 and self._work(wider := tree.merged()) < self._work(tree):
+            tree = wider
+        return tree
 
     def _blend(self, anchors: np.ndarray, gaps: np.ndarray) -> Float[np.ndarray, " rows"]:
         where, at = self.centimorgans, np.searchsorted(anchors, self.site, side="right") - 1

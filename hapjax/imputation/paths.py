@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import ArrayLike, Bool, Float, Float32, Int8, Int32, UInt32
+from jaxtyping import ArrayLike, Bool, Float, Float32, Int8, Int32, Integer, UInt32
 
 from hapjax.core import schedules
 from hapjax.core.alleles import MISSING
@@ -67,16 +67,19 @@ class _Filtered(NamedTuple):
 class Room(NamedTuple):
     """The large tables of a pass: every site's slots, and the templates that the paths copy."""
 
-    low: Int32[ArrayLike, "sites slots lanes"]
-    high: Int32[ArrayLike, "sites slots lanes"]
+    low: Integer[ArrayLike, "sites slots lanes"]
+    high: Integer[ArrayLike, "sites slots lanes"]
     mass: Float[ArrayLike, "sites slots lanes"]
-    start: Int32[ArrayLike, "sites slots lanes"]
+    start: Integer[ArrayLike, "sites slots lanes"]
     templates: Int32[ArrayLike, "sites paths lanes"]
 
     @classmethod
-    def blank(cls, n_sites: int, lanes: int, zeros: Callable[..., ArrayLike]) -> "Room":
-        dtypes = np.int32, np.int32, SUM.dtype, np.int32
-        slots = (zeros((n_sites, SLOTS, lanes), dtype) for dtype in dtypes)
+    def blank(
+        cls, n_sites: int, n_haplotypes: int, lanes: int, zeros: Callable[..., ArrayLike]
+    ) -> "Room":
+        """Positions and sites take two bytes each, if they fit."""
+        position, site = (np.uint16 if n < 1 << 16 else np.int32 for n in (n_haplotypes, n_sites))
+        slots = (zeros((n_sites, SLOTS, lanes), x) for x in (position, position, SUM.dtype, site))
         return cls._make([*slots, zeros((n_sites, PATHS, lanes), np.int32)])
 
 
@@ -224,7 +227,9 @@ def _draw_segment(
     """
     site, lanes = jnp.maximum(end, 0), jnp.arange(end.shape[1], dtype=jnp.int32)[None]
     cell = _draw_slot(history, site, _stratified(seeds, 2 * number))
-    low, high, start = (take(x.ravel(), cell) for x in (*history.slots[:2], history.start))
+    low, high, start = (
+        take(x.ravel(), cell).astype(jnp.int32) for x in (*history.slots[:2], history.start)
+    )
     excluded = history.excluded[site, :, lanes].transpose(2, 0, 1)
     position = _draw_member(low, high, excluded, _stratified(seeds, 2 * number + 1))
     return position, jnp.minimum(start, end) - 1
@@ -288,7 +293,7 @@ def sample(
     room: Room | None = None,
 ) -> Room:
     """The room, with the template that each of a query's `PATHS` paths copies at each site."""
-    room = room or Room.blank(queries.shape[1], len(queries), jnp.zeros)
+    room = room or Room.blank(queries.shape[1], panel.prefix.shape[1], len(queries), jnp.zeros)
     history = _filter(panel, queries.T, exclude.T, rates, seeds, room)
     history = history._replace(excluded=_in_order(history.excluded))
     last = jnp.full((PATHS, len(queries)), panel.n_sites - 1, jnp.int32)

@@ -184,7 +184,7 @@ class SampledModel(CopyingModel):
         return {}
 
     def rooms(self, lanes: int) -> tiles.Rooms:
-        blank = functools.partial(Room.blank, self._typed_room, lanes, np.empty)
+        blank = functools.partial(Room.blank, self._typed_room, self.n_haplotypes, lanes, np.empty)
         return self._rooms.setdefault(lanes, tiles.Rooms(blank))
 
 

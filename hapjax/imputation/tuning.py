@@ -1,5 +1,6 @@
 """Choose rates and a calibration by imputing the panel's own samples, each left out in turn."""
 
+import bisect
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,7 +12,9 @@ from hapjax.imputation import calibration
 from hapjax.imputation.calibration import IDENTITY, Calibration
 from hapjax.imputation.window import LANES, SCALE, SMALL, CopyingModel
 
-_CALIBRATION_CASES = 1 << 24
+_MANY_ROWS = 16_000, 48_000, 128_000
+"""Past each of these, a window is calibrated on two tiles of haplotypes fewer."""
+
 _PART_COST, _LEAST_TYPED = 1_000_000, 300
 _NE_STEP, _NE_RANGE = 3.0, (10.0, 1e9)
 # The rate is only ever raised. A lower one gains little, and is costly when the targets have more
@@ -65,7 +68,7 @@ class _Trial:
     def __init__(self, window: CopyingModel, seed: int) -> None:
         # A window that costs more has more to tell, so fewer haplotypes do.
         n, self.effort = window.n_haplotypes, LANES // (2 if window.cost > 2 * _PART_COST else 1)
-        n_tiles = np.clip(_CALIBRATION_CASES // window.n_rows // LANES, 2, 8)
+        n_tiles = 8 - 2 * bisect.bisect(_MANY_ROWS, window.n_rows)
         count = min(n_tiles * LANES, 8 * self.effort)
         pairs = np.random.default_rng(seed).permutation(n // 2)[: count // 2]
         own = (2 * pairs[:, None] + np.arange(2)).ravel()
@@ -108,14 +111,17 @@ class _Trial:
         return calibration.fit(bands[kinds >> 17], stated, truth, n, repeats[kinds])
 
 
-def _parabola_least(below: float, here: float, above: float) -> float:
-    """Where the parabola through losses at -1, 0 and 1 is least, or 0 if it has no such place."""
+def _parabola_least(losses: dict[int, float], best: int) -> float | None:
+    """Where the parabola through the three losses nearest the `best` is least, if among them."""
+    middle = min(max(best, min(losses) + 1), max(losses) - 1)
+    below, here, above = (losses[middle + step] for step in (-1, 0, 1))
     bend = below + above - 2 * here
-    return (below - above) / (2 * bend) if 0 < bend < math.inf else 0
+    is_inside = 0 < bend < math.inf and abs(below - above) <= 2 * bend
+    return middle + (below - above) / (2 * bend) if is_inside else None
 
 
 def best_rates(losses_of: Callable[..., list[float]], n_haplotypes: int) -> Tuning:
-    """Walk Nₑ downhill by factors until the least loss is bracketed, and then fit a parabola."""
+    """Walk Nₑ downhill by factors until a parabola through the losses has its least among them."""
     # Only a start: a larger sample sees more of a population's recent growth.
     start, mismatch = 1e5 * math.sqrt(n_haplotypes / 1000), Tuning().mismatch
 
@@ -126,13 +132,13 @@ def best_rates(losses_of: Callable[..., list[float]], n_haplotypes: int) -> Tuni
     losses = dict(zip((-1, 0, 1), first, strict=True))
     while True:
         best = min(losses, key=lambda step: (losses[step], abs(step)))
+        least = _parabola_least(losses, best)
         way = 1 if best + 1 not in losses else -1 if best - 1 not in losses else 0
-        if not way or not _NE_RANGE[0] < start * _NE_STEP**best < _NE_RANGE[1]:
+        if least is not None or not way or not _NE_RANGE[0] < start * _NE_STEP**best < _NE_RANGE[1]:
             break
         steps = best + way, best + 2 * way
         losses.update(zip(steps, losses_of(*candidates(*steps)), strict=True))
-    around = (losses.get(best + step, math.inf) for step in (-1, 0, 1))
-    ne = start * _NE_STEP ** (best + _parabola_least(*around))
+    ne = start * _NE_STEP ** (best if least is None else least)
     # The loss is flat in the mismatch rate, so that goes only as far as the evidence does.
     lean = np.clip((losses[0] - noisy) / (0.01 * max(losses[0], 1e-30)), 0, 1)
     return Tuning(float(f"{ne:.3g}"), float(f"{mismatch * _MISMATCH_STEP**lean:.2g}"))

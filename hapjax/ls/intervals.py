@@ -136,6 +136,8 @@ def over_sites(
         after, record = step(site, before)
         if schedules.on_gpu():
             after = schedules.select(site < n_sites, after, before)
-        return after, jax.tree.map(lambda table, row: table.at[site].set(row), records, record)
+        return after, jax.tree.map(
+            lambda table, row: table.at[site].set(row.astype(table.dtype)), records, record
+        )
 
     return schedules.repeat(n_sites, size, visit, (state, blank))
