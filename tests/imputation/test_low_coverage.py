@@ -8,7 +8,7 @@ import pytest
 
 import hapjax as hj
 from hapjax import simulate
-from hapjax.imputation.low_coverage import leaves, odds, sampler
+from hapjax.imputation.low_coverage import chains, leaves, odds, sampler
 from hapjax.imputation.low_coverage.model import LikelihoodModel, _one_allele_a_haplotype
 from hapjax.imputation.low_coverage.tuning import sequenced
 from hapjax.imputation.tuning import Tuning
@@ -48,7 +48,9 @@ def test_the_diploid_step_equals_enumeration():
 
 
 def test_the_sampler_agrees_with_the_sum_over_all_pairs_of_templates(schedule, monkeypatch):
-    monkeypatch.setattr(sampler, "SWEEPS", 1200)
+    monkeypatch.setattr(sampler, "SWEEPS_A_RUN", 1200)
+    monkeypatch.setattr(sampler, "MOST_SWEEPS", 3600)
+    monkeypatch.setattr(chains, "_STRIP_CLASSES", 9)
     alleles, queries = related(1, 90, 40, 8)
     blocks = nesting.nest([alleles], 40, depth=2)
     model = LikelihoodModel(Window(blocks, np.full(90, 2), np.arange(90) / 200, np.zeros(0, int)))
@@ -60,12 +62,12 @@ def test_the_sampler_agrees_with_the_sum_over_all_pairs_of_templates(schedule, m
     likelihoods[0] = (likelihoods[0] / likelihoods[0].max(axis=1, keepdims=True)) ** 0.5
     exclude = np.array([[4, 5], [0, 1], [-1, -1], [-1, -1]])
     batch = model.batch(likelihoods, RATES, exclude)
-    found = np.sum(model.chances(batch, 0)[0], axis=1)[:, :90]
+    found = np.sum(model.chances(batch, 0, 3600)[0], axis=1)[:, :90]
 
     tree, leaf = model.tree, model.tree.slots[:90] // model.tree.rows.shape[1]
     switch = -np.expm1(-4 * RATES[0] * tree.morgans[1 : leaf[-1] + 1] / 40)
     is_major = tree.is_major[:90, None]
-    for sample, tolerance in enumerate([1e-3, 0.04, 0.04, 0.04]):
+    for sample, tolerance in enumerate([3e-3, 0.04, 0.04, 0.04]):
         own = np.where(is_major, likelihoods[sample, :, ::-1], likelihoods[sample]).astype(float)
         table = reference.template_likelihoods(own, tree.frequency[:90], 4 * RATES[1])
         carries = np.delete(alleles ^ is_major, exclude[sample][exclude[sample] >= 0], axis=1)

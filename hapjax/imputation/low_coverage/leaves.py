@@ -87,7 +87,7 @@ def pair_emissions(
     """The likelihood of a leaf's reads for each pair of its classes, up to a factor."""
     single = _product(carries.T, site.heterozygous)
     excess = site.x + site.y - 2 * site.heterozygous
-    joint = _product(carries.T, jnp.where(carries[:, :, None], excess[:, None], 0))
+    joint = _product(carries.T[:, None] & carries.T[None], excess)
     logs = joint + single[:, None] + single[None]
     return jnp.exp(jnp.maximum(logs - logs.max((0, 1), keepdims=True), _LEAST_LOG_EMISSION))
 
@@ -123,6 +123,7 @@ def draw_pair(
 
 
 def haploid_emissions(
+    leaf: Int32[Array, ""],
     carries: Bool[Array, "slots classes"],
     site: Shares,
     drawn: PairDraw,
@@ -133,7 +134,8 @@ def haploid_emissions(
     log_odds = _product(carries, drawn.first - drawn.second) * (site.x - site.y)
     has_x = log_odds > thresholds[:, None]
     own = jnp.stack([jnp.where(has_x, site.x, site.y), jnp.where(has_x, site.y, site.x)], axis=1)
-    logs = jnp.where(is_used[:, None], _product(carries.T, own), -jnp.inf)
+    by_class = stored(leaf, carries.T.astype(jnp.float32))
+    logs = jnp.where(is_used[:, None], _product(by_class, own), -jnp.inf)
     return jnp.exp(jnp.maximum(logs - logs.max(0, keepdims=True), _LEAST_LOG_EMISSION / 2))
 
 

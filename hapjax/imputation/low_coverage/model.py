@@ -33,8 +33,8 @@ def _chances(
 ) -> tuple[Float32[Array, "samples 2 rows"], Bool[Array, "samples rows"]]:
     """Each haplotype's chance of the minor allele from all other rows, the greater first; and
     whether the sample's first haplotype is the likelier to have it."""
-    leaf_tree, seed, n_runs = shared
-    found: Copied = sampler.copied(leaf_tree, batch, seed, n_runs)
+    leaf_tree, seed, n_sweeps = shared
+    found: Copied = sampler.copied(leaf_tree, batch, seed, n_sweeps)
     _, one, two = found.priors
     return jnp.stack(_roots(one / 2 + two, two)).transpose(2, 0, 1), found.is_first.T
 
@@ -87,10 +87,10 @@ class LikelihoodModel:
         )
 
     def chances(
-        self, batch: SampleLikelihoods, seed: int, n_runs: int = sampler.MOST_RUNS
+        self, batch: SampleLikelihoods, seed: int, n_sweeps: int = sampler.MOST_SWEEPS
     ) -> tuple[Array, Array]:
         """`_chances`, with rows of padding."""
-        shared = self._resident, np.uint32(seed % 2**32), np.int32(n_runs)
+        shared = self._resident, np.uint32(seed % 2**32), np.int32(n_sweeps)
         return self._run(_chances, shared, batch)
 
     def posteriors(

@@ -46,7 +46,7 @@ class LeafTree(NamedTuple):
     def lane_bytes(self) -> int:
         """The memory that one sample takes."""
         n_leaves, n_slots, n_classes = self.carries.shape
-        messages = 4 * sum(table.size for table in self.classes) - 2 * self.classes[-1].size
+        messages = 2 * sum(table.size for table in self.classes) - self.classes[-1].size
         return 4 * (messages + n_leaves * (2 * n_classes**2 + 6 * n_slots) + 16 * len(self.slots))
 
 

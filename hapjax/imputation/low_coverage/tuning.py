@@ -7,10 +7,14 @@ from hapjax.imputation import tuning as rate_search
 from hapjax.imputation.low_coverage import odds
 from hapjax.imputation.low_coverage.model import LANES, LikelihoodModel
 from hapjax.imputation.low_coverage.odds import OddsCalibration
+from hapjax.imputation.low_coverage.sampler import SWEEPS_A_RUN
 from hapjax.imputation.tuning import Tuning
 
 _READ_ERROR, _MOST_DEPTH = 0.005, 30
-_MOST_ROWS, _CALIBRATION_CASES = 40_000, 1 << 20
+_CALIBRATION_CASES = 1 << 20
+_MOST_ROWS, _LEAST_ROWS, _MOST_CELLS = 40_000, 16_000, 1 << 27
+"""Tuning takes a stretch of so many rows, or in a large panel, of so many cells."""
+
 _LEAST_HAPLOTYPES = 8
 
 
@@ -52,7 +56,7 @@ class _SequencedTrial:
         lanes = np.arange(-(-len(who) // LANES) * LANES) % len(who)
         rates = np.broadcast_to(rates, (len(who), 2))[lanes]
         batch = self._model.batch(self._likelihoods[who[lanes]], rates, self._own[who[lanes]])
-        found, _ = self._model.chances(batch, self._seed, n_runs=1)
+        found, _ = self._model.chances(batch, self._seed, SWEEPS_A_RUN)
         return np.asarray(found)[: len(who), :, : self.window.n_rows]
 
     def losses(self, *candidates: tuple[float, float]) -> list[float]:
@@ -88,10 +92,11 @@ def tune(
     It sees the panel and how many reads some targets have at each row, but not their alleles.
     """
     window = model.window
-    if window.n_rows > _MOST_ROWS:
+    n_rows = np.clip(_MOST_CELLS // window.n_haplotypes, _LEAST_ROWS, _MOST_ROWS)
+    if window.n_rows > n_rows:
         reads = np.append(0, depths.sum(axis=0).cumsum())
-        first = int((reads[_MOST_ROWS:] - reads[:-_MOST_ROWS]).argmax())
-        start, stop = window.site[first], window.site[first + _MOST_ROWS - 1] + 1
+        first = int((reads[n_rows:] - reads[:-n_rows]).argmax())
+        start, stop = window.site[first], window.site[first + n_rows - 1] + 1
         model = LikelihoodModel(window.between(start, stop))
         depths = depths[:, window.first_row[start] : window.first_row[stop]]
     if window.n_haplotypes < _LEAST_HAPLOTYPES or not model.minor_counts.any() or not len(depths):
