@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int8, Int32
 
-from hapjax.ancestry.contigs import UNKNOWN, GroupedContig
+from hapjax.ancestry import spread
+from hapjax.ancestry.contigs import UNKNOWN, GroupedContig, site_lengths
 from hapjax.ancestry.model import Admixture, Copying
 from hapjax.core.semirings import SUM
 from hapjax.ls import spacing
@@ -27,6 +28,10 @@ _GENERATIONS, _SPACING = 25.0, 0.5
 
 _CENTIMORGANS, _LEAST_SITES = 50.0, 2000
 """A stretch of a contig that is enough to learn from."""
+
+_CAUTION, _MOST_MISMATCH = 2.0, 0.25
+"""The score counts a long wrong tract as little more than a short one, so the mismatch rate that it
+chooses is too bold. It is raised by this factor."""
 
 _COMMON_SD, _OWN_SD = 2.0, 0.7
 """The prior spread of the log of a rate: of what all ancestries share, and of each one's own."""
@@ -96,7 +101,7 @@ def _rates(free: _FreeCopying, scales: _Scales) -> Copying:
         switch_rate=scales.switches * switching / (scales.gap + added_gap),
         added_gap=added_gap,
         weights=weights / weights.sum(1, keepdims=True),
-        mismatch=1e-5 + 0.25 * jax.nn.sigmoid(_COMMON_SD * free.mismatch - 3.5),
+        mismatch=1e-5 + _MOST_MISMATCH * jax.nn.sigmoid(_COMMON_SD * free.mismatch - 3.5),
     )
 
 
@@ -136,4 +141,16 @@ def learn(contig: GroupedContig, seed: int) -> Admixture:
         by_rates = _Mosaics.drawn(contig, rng).slopes(contig, params(free))
         slopes = jax.device_get(_free_slopes(free, scales, by_rates))
         free = _scoring_step(free, slopes, max(1.0, 2 * step / 3))
-    return params(free)
+    found = params(free)
+    mismatch = np.minimum(_CAUTION * np.asarray(found.copying.mismatch), _MOST_MISMATCH)
+    return found._replace(copying=found.copying._replace(mismatch=mismatch))
+
+
+def usual_pull(contig: GroupedContig, params: Admixture, seed: int) -> spread.Pull:
+    """That of the panel's own haplotypes, under what `learn` found."""
+    contig, rng = contig.middle(_CENTIMORGANS, _LEAST_SITES), np.random.default_rng([seed, 1])
+    mosaics = [_Mosaics.drawn(contig, rng) for _ in range(2)]
+    calls, _, donors = map(np.concatenate, zip(*mosaics, strict=True))
+    found = contig.expectations(calls, params, exclude=donors)
+    lengths = np.full(len(calls), site_lengths(contig.gaps).sum())
+    return spread.Pull.of(spread.slopes_by_share(params.copying, found.slopes), lengths)

@@ -1,5 +1,6 @@
 """Learn the time since admixture, and each sample's proportions, from the targets."""
 
+import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
@@ -9,10 +10,11 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int8, Integer, Real
 
-from hapjax.ancestry import contigs, copying
+from hapjax.ancestry import contigs, copying, spread
 from hapjax.ancestry.contigs import GroupedContig
 from hapjax.ancestry.inference import checked_groups
-from hapjax.ancestry.model import Admixture
+from hapjax.ancestry.model import Admixture, Copying
+from hapjax.ancestry.spread import Pull, Spread
 from hapjax.core import checks, resources, tiles
 from hapjax.core.errors import InputError
 from hapjax.core.semirings import SUM
@@ -59,17 +61,23 @@ def batch_size(n_sites: int, n_groups: int) -> int:
 
 
 class _AncestryTally:
-    """Sums over passes: for each sample, its expected centimorgans of each ancestry."""
+    """Sums over passes: each sample's expected centimorgans of each ancestry, and its pull."""
 
-    def __init__(self, n_samples: int, n_groups: int) -> None:
-        self.lengths = np.zeros((n_samples, n_groups))
+    def __init__(self, n_samples: int, n_groups: int, rates: Copying) -> None:
+        self.lengths, self._rates = np.zeros((n_samples, n_groups)), rates
+        self._slopes = np.zeros(n_samples)
         self.changes = self.log_likelihood = 0.0
 
     def add(self, batch: TargetBatch, found: contigs.Expectations) -> None:
         lengths = contigs.site_lengths(batch.contig.gaps).astype(found.posterior.dtype)
         np.add.at(self.lengths, batch.samples, lengths @ found.posterior)
+        np.add.at(self._slopes, batch.samples, spread.slopes_by_share(self._rates, found.slopes))
         self.changes += float(found.changes.sum())
         self.log_likelihood += float(found.log_likelihood.sum(dtype=float))
+
+    @property
+    def pull(self) -> Pull:
+        return Pull.of(self._slopes, self.lengths.sum(1))
 
     @property
     def cohort(self) -> Float[np.ndarray, " ancestries"]:
@@ -100,9 +108,13 @@ def _extrapolated(tried: list[float], found: list[float]) -> float:
 
 
 def _estimate(
-    batches: Callable[[], Iterable[TargetBatch]], n_samples: int, start: Admixture, rounds: int
+    batches: Callable[[], Iterable[TargetBatch]],
+    n_samples: int,
+    start: Admixture,
+    rounds: int,
+    search: Spread,
 ) -> tuple[Admixture, _AncestryTally, list[float]]:
-    """Expectation and maximisation, until the generations settle. Each sample has proportions.
+    """Expectation and maximisation, until the generations and the spread settle.
 
     Returns:
         The parameters, the last round's tally, and each round's log-likelihood.
@@ -111,7 +123,7 @@ def _estimate(
     params = start._replace(proportions=np.broadcast_to(start.proportions, shape))
     tried, found, history = [], [], []
     for _ in range(rounds):
-        tally = _AncestryTally(*shape)
+        tally = _AncestryTally(*shape, params.copying)
         for batch in batches():
             tally.add(batch, batch.expectations(params))
         history.append(tally.log_likelihood)
@@ -119,21 +131,37 @@ def _estimate(
         proportions = tally.proportions(tried[-1])
         found.append(tally.generations(proportions))
         params = params._replace(generations=_extrapolated(tried, found), proportions=proportions)
-        if len(tried) > 1 and abs(np.log(params.generations / tried[-1])) < _TOLERANCE:
+        if len(tried) == 1:
+            continue  # Until the generations are about right, the pull tells of them.
+        search.follow(tally.pull)
+        params = params._replace(copying=search.copying)
+        if search.has_settled and abs(np.log(params.generations / tried[-1])) < _TOLERANCE:
             break
     return params, tally, history
 
 
-def learn_admixture(
-    batches: Callable[[range], Iterable[TargetBatch]], n_samples: int, start: Admixture
+def _from_panel(contig: GroupedContig, seed: int) -> tuple[Admixture, Spread]:
+    start = copying.learn(contig, seed)
+    return start, Spread(start.copying, functools.partial(copying.usual_pull, contig, start, seed))
+
+
+def learn(
+    contig: GroupedContig,
+    batches: Callable[[range], Iterable[TargetBatch]],
+    n_samples: int,
+    seed: int,
 ) -> Admixture:
-    """A few samples give the generations. The others take a pass, if it can move their prior."""
+    """A `contig` gives the copying, and a few samples the generations.
+
+    The other samples take a pass, if it can move their prior.
+    """
+    start, search = _from_panel(contig, seed)
     few = range(0, n_samples, -(-n_samples // _FEW_SAMPLES))
-    params, tally, _ = _estimate(lambda: batches(few), n_samples, start, _ROUNDS)
+    params, tally, _ = _estimate(lambda: batches(few), n_samples, start, _ROUNDS, search)
     own_draws = tally.draws(float(np.asarray(params.generations))).sum() / len(few)
     if len(few) == n_samples or own_draws < _COHORT_DRAWS / 2:
         return params
-    return _estimate(lambda: batches(range(n_samples)), n_samples, params, 1)[0]
+    return _estimate(lambda: batches(range(n_samples)), n_samples, params, 1, search)[0]
 
 
 def fit(
@@ -170,8 +198,8 @@ def fit(
         for rows in np.split(np.arange(len(calls)), range(size, len(calls), size)):
             yield TargetBatch(contig, calls[rows], rows)
 
-    start = copying.learn(contig, checks.count("seed", seed, 0))
-    params, tally, history = _estimate(batches, len(calls), start, _ROUNDS)
+    start, search = _from_panel(contig, checks.count("seed", seed, 0))
+    params, tally, history = _estimate(batches, len(calls), start, _ROUNDS, search)
     own = np.reshape(params.proportions, (*alleles.shape[:-1], -1))
     found = AdmixtureFit(params._replace(proportions=tally.cohort), np.array(history), own)  # type: ignore[arg-type]
     return tiles.on_device(jax.tree.map(lambda x: np.asarray(x, SUM.dtype), found))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hapjax as hj
-from hapjax.ancestry import copying, fitting
+from hapjax.ancestry import fitting
 from tests.ancestry.cases import admixed
 
 
@@ -43,5 +43,14 @@ def test_samples_beyond_the_first_few_get_proportions_of_their_own():
     def batches(samples):
         yield fitting.TargetBatch(contig, case.targets.T[samples], np.array(samples))
 
-    found = fitting.learn_admixture(batches, 40, copying.learn(contig, 0)).proportions[:, 1]
+    found = fitting.learn(contig, batches, 40, 0).proportions[:, 1]
     assert (found[1::2] - found[::2]).min() > 0.3
+
+
+def test_targets_unlike_any_group_copy_more_widely():
+    """Their founders were mixed a thousand generations ago, so each site is from either group."""
+    case = admixed()
+    strangers = case._replace(targets=admixed(1000).targets)
+    usual, wide = (np.asarray(fitted(x).params.copying.weights) for x in (case, strangers))
+    assert usual[[0, 1], [1, 0]].max() < 0.02
+    assert wide[[0, 1], [1, 0]].min() > 0.04

@@ -75,7 +75,7 @@ def _learn(contigs: Sequence[_AdmixedContig], n_samples: int, seed: int) -> Admi
 
     longest = max((contig.grouped for contig in contigs), key=lambda x: len(x.gaps))
     log.info("Learning from the panel and the targets")
-    params = fitting.learn_admixture(batches, n_samples, copying.learn(longest, seed))
+    params = fitting.learn(longest, batches, n_samples, seed)
     log.info("Generations since admixture: %.1f", params.generations)
     return params
 
