@@ -123,24 +123,28 @@ def prephased_imputation(data: Replicate) -> dict[str, np.ndarray]:
     return losses(data, np.abs(dosages - data.truth.sum(axis=1)))
 
 
-def switches(is_straight: np.ndarray) -> int:
-    return int((is_straight[1:] != is_straight[:-1]).sum())
+def switch_error(copied: np.ndarray, first: np.ndarray, *, skips: bool) -> np.ndarray:
+    """In percent, from the (betas, heterozygotes, 2) copied alleles and the true `first` ones.
+
+    The paper counts with vcftools, which `skips` each site at which the two are equal.
+    """
+    is_phased = copied[..., 0] != copied[..., 1]
+    is_straight = np.where(is_phased, copied[..., 0], 0) == first
+    rows = (row[kept] for row, kept in zip(is_straight, is_phased | (not skips), strict=True))
+    return np.array([100 * (row[1:] != row[:-1]).sum() / max(len(row), 1) for row in rows])
 
 
 def diploid_phasing(data: Replicate) -> dict[str, np.ndarray]:
-    """Switch errors in percent. The paper counts with vcftools, which skips each heterozygote at
-    which the two copied alleles are equal."""
+    """With "unordered pairs", a path forgets which of its two templates stayed at a switch."""
     truth = data.truth[data.typed]
     hets = np.flatnonzero(truth[:, 0] != truth[:, 1])
-    copied = data.templates[data.typed[hets, None], best_paths(data, np.sort(truth))[:, hets]]
-    is_phased = copied[..., 0] != copied[..., 1]
-    is_straight = np.where(is_phased, copied[..., 0], 0) == truth[hets, 0]
-    at_all = [switches(row) / len(row) for row in is_straight]
-    at_phased = [
-        switches(row[kept]) / max(kept.sum(), 1)
-        for row, kept in zip(is_straight, is_phased, strict=True)
-    ]
-    return {"as the paper counts": 100 * np.array(at_phased), "all sites": 100 * np.array(at_all)}
+    paths, first = best_paths(data, np.sort(truth))[:, hets], truth[hets, 0]
+    copied, unordered = (data.templates[data.typed[hets, None], x] for x in (paths, np.sort(paths)))
+    return {
+        "as the paper counts": switch_error(copied, first, skips=True),
+        "all sites": switch_error(copied, first, skips=False),
+        "unordered pairs": switch_error(unordered, first, skips=True),
+    }
 
 
 TASKS: dict[str, Callable[[Replicate], dict[str, np.ndarray]]] = {

@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Callable, Generator, Hashable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, TypedDict, TypeVar, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,13 @@ Kernel = Callable[..., Any]
 
 _CPU_CACHE_BYTES = 1 << 20
 _ACCELERATOR_ITEMS = 1 << 16
+
+
+class Tiling(TypedDict, total=False):
+    """How a CPU cuts a batch. See `tile_size`."""
+
+    lanes: int
+    hot_bytes: int
 
 
 def is_traced(*trees: object) -> bool:
@@ -126,7 +133,7 @@ def map_tiles(
     item_bytes: int,
     *,
     rooms: "Rooms | None" = None,
-    **layout: int,
+    **layout: Unpack[Tiling],
 ) -> PyTree:
     """Apply `kernel(shared, tile)` to a batch whose leaves all start with the axes `shape`.
 

@@ -67,7 +67,7 @@ def differentiable(program: Program, shape: Shape, reference: Reference, queries
     n_states = reference.blocks.n_haplotypes**program.ploidy
     needed = 24 * n_states + table_bytes(program, reference, queries)
     # A tile's queries share the work of unpacking each site's alleles.
-    layout = {"hot_bytes": (3 if program.ploidy == 1 else 16) * n_states}
+    layout: tiles.Tiling = {"hot_bytes": (3 if program.ploidy == 1 else 16) * n_states}
     if program.on_blocks:
         layout = {"lanes": sparse.LANES if program.ploidy == 1 else pairs.lanes(reference.blocks)}
     with schedules.chosen(program.schedule):
@@ -75,7 +75,9 @@ def differentiable(program: Program, shape: Shape, reference: Reference, queries
         return tiles.on_device(tiles.map_tiles(kernel, reference, queries, shape, needed, **layout))
 
 
-def _backward_tiles(program: Program, reference: Reference, queries: Queries) -> tuple[int, dict]:
+def _backward_tiles(
+    program: Program, reference: Reference, queries: Queries
+) -> tuple[int, tiles.Tiling]:
     """The bytes that a query's derivative takes, and how a CPU cuts its tiles."""
     n_sites, n_states = len(reference.n_alleles), reference.blocks.n_haplotypes**program.ploidy
     tables = 2 * table_bytes(program, reference, queries) + 16 * n_sites

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Hashable
 from types import ModuleType
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -153,12 +153,12 @@ class Request:
         program: Program,
         needed: int,
         *static: Hashable,
-        **layout: int,
+        **layout: Unpack[tiles.Tiling],
     ) -> PyTree:
         """Apply `function(*static, program, reference, queries)` to a tile of queries at a time."""
         needed += table_bytes(program, self.reference, self.queries)
         kernel, batch = tiles.kernel(function, *static, program), (self.reference, self.queries)
-        found = tiles.map_tiles(kernel, *batch, self.shape, needed, rooms=None, **layout)
+        found = tiles.map_tiles(kernel, *batch, self.shape, needed, **layout)
         return self.flagged(tiles.on_device(found))
 
     def run_dense(

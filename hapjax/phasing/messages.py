@@ -74,7 +74,7 @@ def uniform(copied: CopiedHaplotypes, count: int) -> Messages:
     return Messages.of(copied, Slots(low, low + copied.n_templates, mass))
 
 
-def _minor_before(copied: CopiedHaplotypes, site: Site, slots: Slots) -> list[Ends]:
+def _ones_before(copied: CopiedHaplotypes, site: Site, slots: Slots) -> list[Ends]:
     """How many templates before each end of each interval have allele 1, of two alleles."""
 
     def rank(position: Ends) -> Ends:
@@ -90,7 +90,7 @@ def _split_in_two(
     copied: CopiedHaplotypes, site: Site, slots: Slots, wanted: Ends, own: Ends
 ) -> tuple[Ends, Ends, Ends]:
     """`_split`, where no site has more than two alleles."""
-    ones, base = _minor_before(copied, site, slots), copied.ranks.offsets[site, 1]
+    ones, base = _ones_before(copied, site, slots), copied.ranks.offsets[site, 1]
 
     def moved(is_one: Array) -> list[Ends]:
         pairs = zip(slots[:2], ones, strict=True)

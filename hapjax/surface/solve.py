@@ -155,12 +155,13 @@ def _costs(surface: Surface) -> tuple[probe.Lanes, probe.Lanes, probe.Lanes]:
 def _solved(
     panel: Panel, copiers: Copiers, lanes: tuple[probe.Lanes, probe.Lanes, probe.Lanes]
 ) -> Int32[Array, "lanes sites ..."]:
-    needed, tiling = 48 * panel.n_haplotypes + 24 * panel.n_sites, {"lanes": sparse.LANES}
+    needed = 48 * panel.n_haplotypes + 24 * panel.n_sites
+    tiling: tiles.Tiling = {"lanes": sparse.LANES}
     if copiers.calls.ndim == 3:
         tiling = {"hot_bytes": 16 * panel.n_haplotypes**2}
         needed += dense.working_bytes(panel.n_sites, panel.n_haplotypes**2)
     kernel, copying = tiles.kernel(_best_paths), (layout(panel), copiers)
-    return tiles.map_tiles(kernel, copying, lanes, lanes[0].shape, needed, rooms=None, **tiling)
+    return tiles.map_tiles(kernel, copying, lanes, lanes[0].shape, needed, **tiling)
 
 
 def paths(

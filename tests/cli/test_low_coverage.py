@@ -11,10 +11,15 @@ import pytest
 from hapjax.imputation.low_coverage.model import LikelihoodModel
 from hapjax.study import sequenced_windows
 from hapjax.study.sharing import Workshare
+from tests.cli.test_processes import two_processes
 from tests.files import Vcf, declare, genotypes, parse, refusal, run, table
 
 PANEL = "impute", "--ref", "panel.vcf"
 TUNED = *PANEL, "--params", "tuned.json"
+TAKE_TURNS = """
+from hapjax.study.sharing import Workshare
+Workshare.takes = lambda work, number: number % 2 == work._team.index
+"""
 PHREDS = {(0, 0): "0,0,0", (1, 0): "0,3,35", (0, 1): "35,3,0"}
 
 
@@ -176,6 +181,15 @@ def test_windows_see_their_flanks_and_are_resumed(plain, monkeypatch):
     assert "Resuming" in resumed
     assert re.findall(r"  T0 .*", resumed) == re.findall(r"  T0 .*", plain.stderr)
     np.testing.assert_array_equal(field("out.vcf", 1), field(plain.stdout, 1))
+
+
+def test_two_processes_write_the_same_bytes(study, reads, plain):
+    study[0].on("1", "2").write("panel.vcf")
+    as_likelihoods(study[1], reads.astype(int)).on("1", "2").write("pl.vcf")
+    arguments = *TUNED, "--target", "pl.vcf", "--likelihoods"
+    results = two_processes(*arguments, "-o", "two.vcf", first=TAKE_TURNS, second=TAKE_TURNS)
+    assert [code for _, code in results] == [0, 0], results
+    assert Path("two.vcf").read_text() == run(*arguments).stdout
 
 
 def test_phase_is_carried_across_windows(plain, monkeypatch):

@@ -53,6 +53,26 @@ def test_a_sweep_against_enumeration(schedule, seed, backwards, linked):
             np.testing.assert_allclose(found[site], expected, atol=1e-3)
 
 
+def test_a_sweep_of_two_alleles_is_the_same_in_any_layout():
+    """Padding takes a panel past the sizes at which ranks are listed, and ends share a word."""
+    panel, truth = cohort(10)
+    reference, calls = panel.to_array(), np.sort(truth[:2], axis=2)
+    samples = Cohort(reference, calls, np.zeros(calls.shape[:2], int))
+    sweep = Sweep(samples, reference, hj.ls.Params(0.01, 1e-3), False, width=4)
+    copied, batch = sweep.inputs(truth[:2])
+    table, _, offsets = copied.ranks
+
+    def found(**fields):
+        posterior = sweep.run(copied._replace(ranks=copied.ranks._replace(**fields)), batch)
+        return posterior[:, : copied.n_sites]
+
+    # With room for a third allele, it takes the steps that are checked against enumeration.
+    expected = found(offsets=offsets[:, [0, 1, 2, 2]])
+    for n_words in (0, 300, 1100):
+        padded = np.pad(table, [(0, 0), (0, 0), (0, n_words), (0, 0)])
+        np.testing.assert_allclose(found(table=padded), expected, atol=1e-4)
+
+
 def test_a_private_allele_breaks_no_phase_around_it():
     panel, truth = cohort(200)
     alleles = np.insert(panel.to_array(), np.arange(0, panel.n_sites, 4), 0, axis=0)

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hapjax as hj
-from hapjax.probhap import passes, thinning
+from hapjax.probhap import passes, scores, thinning
 from tests.reference.probhap import Enumeration
 
 
@@ -234,6 +234,20 @@ def test_merged_reads_all_count_in_the_scores():
     error[:, -1] = 0.45
     found = hj.probhap.phase(hj.Fragments.from_matrix(np.zeros((20, 20), int), error))
     assert found.link[-1] == pytest.approx(1 / (1 + (0.45 / 0.55) ** 20), abs=1e-4)
+
+
+def test_reads_that_were_set_aside_mend_more_alleles_in_more_rounds(monkeypatch):
+    def n_wrong(seed):
+        rng = np.random.default_rng(seed)
+        truth = rng.integers(2, size=24)
+        alleles = truth ^ rng.integers(2, size=(60, 1)) ^ (rng.random((60, 24)) < 0.3)
+        alleles[rng.random(alleles.shape) < 0.5] = hj.MISSING
+        found = hj.probhap.phase(hj.Fragments.from_matrix(alleles, 0.3), max_coverage=6)
+        return min((found.haplotype != truth).sum(), (found.haplotype == truth).sum())
+
+    in_all_rounds = sum(map(n_wrong, range(20)))
+    monkeypatch.setattr(scores, "_VOTING_ROUNDS", 1)
+    assert in_all_rounds < 0.7 * sum(map(n_wrong, range(20)))
 
 
 def test_a_read_joins_on_the_summed_calls_of_merged_ones():
