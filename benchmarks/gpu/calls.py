@@ -261,5 +261,5 @@ def phasing(work: Workload) -> Call:
     cohort = Cohort(reference, genotypes, np.zeros(genotypes.shape[:2], int))
     cohort.telling[:] = True
     params = sweeps.default_params(work.panel.positions / 1e6, work.panel.n_haplotypes)
-    sweep = Sweep(cohort, reference, params, backwards=False)
+    sweep = Sweep(cohort, reference, params, backwards=False, width=16)
     return Call(sweep.run, sweep.inputs(None), lambda found: found[:, : len(reference)])

@@ -92,9 +92,10 @@ def _split_in_two(
     """`_split`, where no site has more than two alleles."""
     ones, base = _ones_before(copied, site, slots), copied.ranks.offsets[site, 1]
 
-    def moved(is_one: Array) -> list[Ends]:
+    def moved(is_one: Array) -> tuple[Ends, Ends]:
         pairs = zip(slots[:2], ones, strict=True)
-        return [jnp.where(is_one, (base + x)[None], (end - x)[None]) for end, x in pairs]
+        low, high = (jnp.where(is_one, (base + x)[None], (end - x)[None]) for end, x in pairs)
+        return low, high
 
     n_matching = intervals.sizes(*moved(wanted > 0), own)
     low, high = moved((wanted > 0) == (n_matching > 0))
