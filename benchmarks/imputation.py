@@ -35,9 +35,11 @@ def honesty(case: Path, result: Path, key: str) -> dict[str, float]:
     bins = np.searchsorted(list(MAF_BINS.values()), minor / panel.n_haplotypes)
     gaps: dict[str, list[float]] = {}
     cyvcf2.cyvcf2.set_htslib_log_level(0)
-    for record, true, place, count in zip(cyvcf2.VCF(str(result)), truth, bins, minor, strict=True):
+    records = cyvcf2.VCF(str(result))
+    for record, copies, place, count in zip(records, truth, bins, minor, strict=True):
         if (record.INFO.get("IMP") or record.INFO.get("IMPUTED")) and count:
             dosage, name = record.format("DS")[:, 0], list(MAF_BINS)[place]
+            true = copies[: len(dosage)]
             r2 = np.corrcoef(dosage, true)[0, 1] ** 2 if np.ptp(dosage) and np.ptp(true) else 0
             for label in (f"{name} all", name)[: 1 + bool(np.ptp(true))]:
                 gaps.setdefault(label, []).append(record.INFO[key] - r2)

@@ -1,6 +1,12 @@
-"""Imputation from low-coverage sequencing beside GLIMPSE2: whole commands, two threads."""
+"""Imputation from low-coverage sequencing beside GLIMPSE2: whole commands, two threads.
+
+`--reads` is a folder with one sample's `1x.bam`, its likelihoods `1x.vcf.gz` and its true calls
+`30x.bcf`; and with `panel.bcf` and `map.gmap`.
+"""
 
 import argparse
+import itertools
+import shutil
 from pathlib import Path
 
 import cyvcf2
@@ -8,12 +14,14 @@ import numpy as np
 import pysam
 
 from benchmarks import cases
+from benchmarks.imputation import honesty
 from benchmarks.measure import HAPJAX, Run, arguments, check, chosen, installed, report, run
 from benchmarks.panels import calls
 from hapjax import read_panel
 from hapjax.metrics import MAF_BINS
 
 DEPTHS, READ_ERROR = (0.1, 0.5, 1, 4), 0.005
+MANY, SEEDS = 200, 5
 _HEADER = """##fileformat=VCFv4.2
 ##contig=<ID=20>
 ##FORMAT=<ID=GT,Number=1,Type=String,Description="Genotype">
@@ -102,6 +110,39 @@ def growth(case: Path, n_samples: int) -> None:
         report(f"{case.name}, {n_samples} at 0.5×", f"hapjax, panel of {size}", **figures)
 
 
+def _copies(path: Path) -> dict[tuple[int, str, str], tuple[int, float]]:
+    """The first sample's ALT alleles at each site where it has a call, and their dosage."""
+    return {
+        (x.POS, x.REF, x.ALT[0]): (sum(call), x.format("DS")[0, 0] if "DS" in x.FORMAT else 0)
+        for x in cyvcf2.VCF(str(path))
+        if x.ALT and min(call := x.genotypes[0][:2]) >= 0
+    }
+
+
+def real_reads(options: argparse.Namespace) -> None:
+    """One sample's calls are often close ones, so each tool runs with several seeds."""
+    case = Path(shutil.copytree(options.reads, options.data / "reads", dirs_exist_ok=True))
+    for name in ("panel.bcf", "1x.vcf.gz"):
+        run("bcftools", "index", "-f", case / name)
+    truth, sites = _copies(case / "30x.bcf"), list(cyvcf2.VCF(str(case / "panel.bcf"), samples=[]))
+    region = f"{sites[0].CHROM}:{sites[0].POS}-{sites[-1].POS}"
+    ours = *HAPJAX, "impute", "--ref", "panel.bcf"
+    theirs = options.glimpse, "--reference", "panel.bcf", "--input-region", region
+    commands = {
+        ("hapjax", "BAM"): (*ours, "--bam", "1x.bam"),
+        ("hapjax", "PL"): (*ours, "--likelihoods", "--target", "1x.vcf.gz"),
+    }
+    if installed(options.glimpse, "GLIMPSE2"):
+        commands["GLIMPSE2", "BAM"] = *theirs, "--output-region", region, "--bam-file", "1x.bam"
+        commands["GLIMPSE2", "PL"] = *theirs, "--output-region", region, "--input-gl", "1x.vcf.gz"
+    for ((tool, source), words), seed in itertools.product(commands.items(), range(SEEDS)):
+        shared = "--map", "map.gmap", "--threads", 2, "--seed", seed, "--output", "out.bcf"
+        seconds, found = run(*words, *shared, cwd=str(case)).seconds, _copies(case / "out.bcf")
+        true, called, dosage = np.array([(truth[x][0], *found[x]) for x in found if x in truth]).T
+        figures = {"wrong": (true != called).sum(), "r2": np.corrcoef(true, dosage)[0, 1] ** 2}
+        report(f"real reads, {source}, seed {seed}", tool, seconds=seconds, **figures)
+
+
 def main() -> None:
     options = arguments(
         __doc__,
@@ -109,16 +150,25 @@ def main() -> None:
         only="real or sim",
         glimpse="the path of GLIMPSE2_phase",
         case="one more folder, with panel.vcf.gz, truth.vcf.gz and map.plink on contig 20",
+        depths="the depths to compare 32 targets at, with commas",
+        reads="a folder of one sample's real reads",
     )
+    depths = chosen(options, [0.5], DEPTHS)
+    if options.depths is not None:
+        depths = [float(depth) for depth in options.depths.split(",") if depth]
     for case in [*cases.available(options), *([Path(options.case)] if options.case else [])]:
         run(*HAPJAX, "index", case / "panel.vcf.gz", "-o", case / "panel.hjx")
         if case.name.startswith("sim"):
-            growth(case, 32 if options.quick else 64)
+            growth(case, 32 if options.quick else MANY)
         if case.name != "sim":
-            for depth in chosen(options, [0.5], DEPTHS):
+            for depth in depths:
                 compare(options, case, depth, 32)
         if case.name == "real" and not options.quick:
-            compare(options, case, 0.5, 200)
+            compare(options, case, 0.5, MANY)
+            stated = honesty(case, case / "hapjax.bcf", "R2")
+            report("stated R2 less true, real at 0.5×", "hapjax", **stated)
+    if options.reads:
+        real_reads(options)
 
 
 if __name__ == "__main__":
