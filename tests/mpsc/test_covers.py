@@ -130,6 +130,21 @@ def test_matches_that_overlap_too_much_to_walk():
     assert matches.template[1005].tolist() == list(range(181))
 
 
+def test_a_shorter_cover_is_not_listed_among_the_longest():
+    """The first match of the middle layer starts a shorter way on than the second."""
+    graph = hj.mpsc.Graph([(0, 4), (2, 6), (3, 9), (6, 12)])
+    assert graph.count() == 2
+    assert list(graph.covers("length_maximal")) == [[(0, 4), (3, 9), (6, 12)]]
+
+
+def test_a_block_of_just_the_least_size_is_smoothed():
+    alleles = np.zeros((3, 10), int)
+    alleles[1, 0] = 1
+    for min_block, n_left in ((10, 0), (11, 1)):
+        options = {"flank": 1, "min_block": min_block, "max_fraction": 0.15}
+        assert hj.mpsc.smooth(hj.Panel.from_array(alleles), **options).to_array().sum() == n_left
+
+
 def test_counts_do_not_wrap_and_samples_are_uniform():
     def graph(n):
         unit = [(0, 6), (4, 9), (5, 10), (6, 11)]
