@@ -11,6 +11,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
+from hapjax.core import programs
+
 _WHOLE, _SPLIT = PartitionSpec(), PartitionSpec("queries")
 _are_local = contextvars.ContextVar("hapjax uses local devices", default=False)
 
@@ -41,7 +43,8 @@ def _sharded(kernel: Callable[..., PyTree], mesh: Mesh) -> Callable[..., PyTree]
     mapped = jax.shard_map(
         kernel, mesh=mesh, in_specs=(_WHOLE, _SPLIT), out_specs=_SPLIT, check_vma=False
     )
-    return jax.jit(mapped, out_shardings=NamedSharding(mesh, _WHOLE))
+    options = programs.CPU_OPTIONS if jax.default_backend() == "cpu" else None
+    return jax.jit(mapped, out_shardings=NamedSharding(mesh, _WHOLE), compiler_options=options)
 
 
 def _placed(tree: PyTree, spec: PartitionSpec) -> PyTree:

@@ -27,6 +27,13 @@ from hapjax.core import keeping
 
 Function = TypeVar("Function", bound=Callable[..., PyTree])
 
+CPU_OPTIONS: dict[str, object] = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,
+}
+"""XLA's own threads would only slow a scan's small steps down. It takes vectors of 512 bits, where
+a processor has them, only if it is asked to."""
+
 _QUICKLY = {"xla_backend_optimization_level": 2, "xla_llvm_disable_expensive_passes": True}
 """A first run waits for its kernel. So it compiles in a fifth less time, and runs no slower."""
 

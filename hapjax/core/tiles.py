@@ -187,12 +187,10 @@ def _looped(kernel: Kernel, count: int, tile: int) -> Kernel:
 
 @functools.cache
 def on_one_core(kernel: Kernel, donated: tuple[int, ...] = ()) -> Kernel:
-    """Tiles have a thread each. XLA's own threads would only slow a scan's small steps down."""
-    options: dict[str, object] = {
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-        "xla_cpu_prefer_vector_width": 512,
-    }
-    return programs.compiled(kernel, options, donated) if jax.default_backend() == "cpu" else kernel
+    """Tiles have a thread each."""
+    if jax.default_backend() != "cpu":
+        return kernel
+    return programs.compiled(kernel, programs.CPU_OPTIONS, donated)
 
 
 class Rooms:

@@ -60,7 +60,7 @@ class _Filtered(NamedTuple):
     """
 
     slots: Slots
-    start: Int32[Array, "slots lanes"]
+    start: Integer[Array, "slots lanes"]
     excluded: Int32[Array, "excluded lanes"]
 
 

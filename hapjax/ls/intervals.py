@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float, Float32, Int32, Shaped
+from jaxtyping import Bool, Float, Float32, Int32, Integer, Shaped
 
 from hapjax.core import schedules
 from hapjax.core.semirings import LATTICE
@@ -30,8 +30,8 @@ _WRITTEN_OUT = 16
 class Slots(NamedTuple):
     """The templates at PBWT positions `low` up to `high` share a `mass` equally."""
 
-    low: Int32[Array, "*slots lanes"]
-    high: Int32[Array, "*slots lanes"]
+    low: Integer[Array, "*slots lanes"]
+    high: Integer[Array, "*slots lanes"]
     mass: Float[Array, "*slots lanes"]
 
 

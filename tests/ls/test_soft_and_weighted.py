@@ -112,6 +112,19 @@ def test_weighted_samples_follow_the_posterior_over_whole_paths(switch, schedule
     assert (np.abs(counts - expected) < 5 * np.sqrt(expected) + 3 * (expected > 0) + 0.5).all()
 
 
+def test_a_switch_inside_a_block_may_come_from_a_template_that_entered_it_light():
+    """Only template 0 matches the first sites. After them it is one of 40 that are alike."""
+    rng, alleles = np.random.default_rng(0), np.zeros((37, 140), int)
+    alleles[:8] = rng.integers(2, size=(8, 140))
+    alleles[8:, 40:] = rng.integers(2, size=(29, 100))
+    query, params, n = alleles[:, 0], hj.ls.Params(0.3, 1e-3), 4096
+    panel = hj.Panel.from_array(alleles, n_alleles=N_ALLELES)
+    drawn = hj.ls.sample(jax.random.key(1), panel, np.tile(query, (n, 1)), params)
+    expected = n * Model(alleles, query, *params, N_ALLELES).posterior()
+    counts = np.eye(140)[np.asarray(drawn)].sum(0)
+    assert (np.abs(counts - expected) < 5 * np.sqrt(expected) + 4).all()
+
+
 def test_samples_cross_nested_blocks():
     case, n = CASES[1], 4096
     drawn = hj.ls.sample(jax.random.key(1), case.panel, np.tile(QUERIES[0], (n, 1)), PARAMS)
