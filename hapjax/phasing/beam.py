@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float32, Int8, Int32, Shaped
 
-from hapjax.core import programs, tiles
+from hapjax.core import programs
 from hapjax.core.schedules import added, stored
 from hapjax.ls import intervals
 from hapjax.ls.intervals import Site
@@ -111,7 +111,7 @@ def _candidates(
 def _ordered(weight: Float32[Array, "rows lanes"]) -> Int32[Array, "rows lanes"]:
     """Distinct integers in the order of the weights, with the row in the low bits."""
     rows = lax.broadcasted_iota(jnp.int32, weight.shape, 0)
-    return lax.bitcast_convert_type(weight, jnp.int32) & -tiles.bucket(len(weight)) | rows
+    return lax.bitcast_convert_type(weight, jnp.int32) & -len(weight) | rows
 
 
 def _pooled(
@@ -121,7 +121,7 @@ def _pooled(
     same = [choices == row[None] for row in choices]
     total = added(jnp.where(x, row[None], 0) for x, row in zip(same, weight, strict=True))
     keys = (jnp.where(x, key[None], 0) for x, key in zip(same, _ordered(weight), strict=True))
-    return total, functools.reduce(jnp.maximum, keys) & (tiles.bucket(len(weight)) - 1)
+    return total, functools.reduce(jnp.maximum, keys) & (len(weight) - 1)
 
 
 def _select(
@@ -203,7 +203,10 @@ def bytes_a_sample(n_sites: int, n_options: int, width: int) -> int:
 def posteriors(
     n_options: int, width: int, copied: CopiedHaplotypes, calls: SampleCalls
 ) -> Float32[Array, "samples sites options"]:
-    """The probability of each of the first 2 or 4 `OPTIONS`, at the first `copied.n_sites`."""
+    """The probability of each of the first 2 or 4 `OPTIONS`, at the first `copied.n_sites`.
+
+    The beam keeps `width` phases, which must be a power of two.
+    """
     own, alleles, kinds = (jnp.moveaxis(x, 0, -1) for x in calls)
     size, n_lanes = kinds.shape
 
