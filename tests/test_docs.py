@@ -71,7 +71,7 @@ def _error_rates_are_learned(names):
 
 def _a_huge_beta_is_worse(names):
     every = [curves for losses in names["results"].values() for curves in losses.values()]
-    assert len(every) == 12 and all(np.isfinite(curves.errors).all() for curves in every)
+    assert len(every) == 14 and all(np.isfinite(curves.errors).all() for curves in every)
     imputing = [losses["Hamming"] for losses in names["results"].values() if "Hamming" in losses]
     assert sum(x.errors[:, -1].sum() - x.at_scaled.sum() for x in imputing) > 0
 
