@@ -111,17 +111,14 @@ class _Trial:
         return calibration.fit(bands[kinds >> 17], stated, truth, n, repeats[kinds])
 
 
-def _parabola_least(losses: dict[int, float], best: int) -> float | None:
-    """Where the parabola through the three losses nearest the `best` is least, if among them."""
-    middle = min(max(best, min(losses) + 1), max(losses) - 1)
-    below, here, above = (losses[middle + step] for step in (-1, 0, 1))
+def _parabola_least(below: float, here: float, above: float) -> float:
+    """Where the parabola through losses at -1, 0 and 1 is least, or 0 if it has no such place."""
     bend = below + above - 2 * here
-    is_inside = 0 < bend < math.inf and abs(below - above) <= 2 * bend
-    return middle + (below - above) / (2 * bend) if is_inside else None
+    return (below - above) / (2 * bend) if 0 < bend < math.inf else 0
 
 
 def best_rates(losses_of: Callable[..., list[float]], n_haplotypes: int) -> Tuning:
-    """Walk Nₑ downhill by factors until a parabola through the losses has its least among them."""
+    """Walk Nₑ downhill by factors until the least loss is bracketed, and then fit a parabola."""
     # Only a start: a larger sample sees more of a population's recent growth.
     start, mismatch = 1e5 * math.sqrt(n_haplotypes / 1000), Tuning().mismatch
 
@@ -132,13 +129,13 @@ def best_rates(losses_of: Callable[..., list[float]], n_haplotypes: int) -> Tuni
     losses = dict(zip((-1, 0, 1), first, strict=True))
     while True:
         best = min(losses, key=lambda step: (losses[step], abs(step)))
-        least = _parabola_least(losses, best)
         way = 1 if best + 1 not in losses else -1 if best - 1 not in losses else 0
-        if least is not None or not way or not _NE_RANGE[0] < start * _NE_STEP**best < _NE_RANGE[1]:
+        if not way or not _NE_RANGE[0] < start * _NE_STEP**best < _NE_RANGE[1]:
             break
         steps = best + way, best + 2 * way
         losses.update(zip(steps, losses_of(*candidates(*steps)), strict=True))
-    ne = start * _NE_STEP ** (best if least is None else least)
+    around = (losses.get(best + step, math.inf) for step in (-1, 0, 1))
+    ne = start * _NE_STEP ** (best + _parabola_least(*around))
     # The loss is flat in the mismatch rate, so that goes only as far as the evidence does.
     lean = np.clip((losses[0] - noisy) / (0.01 * max(losses[0], 1e-30)), 0, 1)
     return Tuning(float(f"{ne:.3g}"), float(f"{mismatch * _MISMATCH_STEP**lean:.2g}"))
