@@ -15,7 +15,7 @@ from hapjax.core.errors import InputError
 _TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8
 
 
-class _Messages(logging.Handler):
+class _MessageHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         from tqdm import tqdm
 
@@ -27,7 +27,7 @@ class _Messages(logging.Handler):
 
 def show_messages(quiet: bool) -> None:
     log = logging.getLogger("hapjax")
-    log.handlers[:] = [_Messages()]
+    log.handlers[:] = [_MessageHandler()]
     log.setLevel(logging.WARNING if quiet else logging.INFO)
 
 
