@@ -102,9 +102,12 @@ def crowd_case(options: argparse.Namespace) -> Path:
 
 def crowd(options: argparse.Namespace) -> None:
     case = crowd_case(options)
-    for command in wanted(options, (*TABLES, "impute")):
-        run(*HAPJAX, command, *commands(case)[command])
-        done = run(*HAPJAX, command, *commands(case, "crowd.vcf.gz")[command])
+    words = commands(case, "crowd.vcf.gz")
+    words["phase"] = *words["impute"], "--rephase"
+    for command in wanted(options, (*TABLES, "impute", "phase")):
+        if command in TABLES:
+            run(*HAPJAX, command, *commands(case)[command])
+        done = run(*HAPJAX, command, *words[command])
         note(f"scale, {command}", "100 times the targets", done)
 
 
