@@ -121,7 +121,7 @@ class Ranks(NamedTuple):
         The first is the extension function w of Durbin (2014), for any number of alleles.
         """
         if self.is_biallelic:
-            ones = self._cell(way, site, position)[0]
+            ones = self.ones_before(way, site, position)
             zeros, base = position - ones, take(self.offsets.ravel(), 3 * site + 1)
             return jnp.where(allele > 0, base + ones, zeros), jnp.where(allele > 0, zeros, 0)
         at_least, above = (self._at_least(way, site, allele + i, position) for i in (0, 1))

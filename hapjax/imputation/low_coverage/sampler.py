@@ -132,11 +132,8 @@ def _block(
         near, trail = state
         number = first + jnp.where(sweep.forwards, count, length - 1 - count)
         classes = jnp.asarray(row(tree.classes[below], number), jnp.int32)
-        child, edge = (
-            ChildBlock(number, classes, tree.width(below), not below),
-            number + sweep.forwards,
-        )
-        is_blank = sweep.is_first | (count == length - 1)
+        child = ChildBlock(number, classes, tree.width(below), is_leaf=below == 0)
+        edge, is_blank = number + sweep.forwards, sweep.is_first | (count == length - 1)
         inner = child.sums(sums, near, row(trail.messages[below], edge), is_blank)
         across, trail = _block(sweep, below, number, inner, trail)
         # The row that is written was read to make it, so XLA need not copy the table.
