@@ -61,15 +61,17 @@ class Workshare:
         self._announce(number)
 
     def finish(self, n_parts: int, header: bytes, last_position: int) -> None:
-        """Process 0 waits for every part, and joins them."""
+        """Process 0 waits for every part, and joins them.
+
+        It waits for every process too: one may yet fail the job, or still read from the folder.
+        """
         self._team.tell(f"left/{self._team.index}")
         if self.is_leader:
             for number in range(n_parts):
                 self._wait_for(number)
-            self._writer.finish(header, last_position, n_parts)
-            # The folder goes next, and a slower process may still be reading from it.
             for other in range(1, self._team.size):
                 self._team.hear(f"left/{other}")
+            self._writer.finish(header, last_position, n_parts)
 
 
 def share(out: PathLike | None, run: RunIdentity, work: Callable[[Workshare], None]) -> None:

@@ -71,9 +71,21 @@ def test_a_killed_job_stops_and_one_process_resumes_it(command, victim):
     assert Path("out.vcf").read_text() == run(command, *FILES).stdout
 
 
+LATE_WITH_ANOTHER_SEED = """
+import sys, time
+from hapjax.study import sharing
+sys.argv += ["--seed", "1"]
+def late(team, *others, help=sharing._help):
+    team.hear("left/0")  # Process 0 has done all the work by itself.
+    time.sleep(1)
+    help(team, *others)
+sharing._help = late
+"""
+
+
 def test_processes_with_different_commands_are_refused():
-    other_seed = "import sys; sys.argv += ['--seed', '1']"
-    for message, code in two_processes("phase", *FILES, "-o", "out.vcf", second=other_seed):
+    results = two_processes("phase", *FILES, "-o", "out.vcf", second=LATE_WITH_ANOTHER_SEED)
+    for message, code in results:
         assert (code, "the same command" in message, message.count("Error:")) == (1, True, 1)
         assert "process 1 has other inputs" in message
     assert not Path("out.vcf").exists()
