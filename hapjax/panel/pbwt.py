@@ -103,11 +103,15 @@ class Ranks(NamedTuple):
         """How many haplotypes before a position have allele 1, if `is_biallelic`."""
         return self._cell(way, site, position)[0]
 
-    def ones_before_each(self, way: int, site: Int[Array, ""]) -> Int32[Array, " positions"]:
-        """`ones_before` at every position."""
-        words, counts = self.table[way, site].T[..., None]
-        below = (jnp.uint32(1) << jnp.arange(32, dtype=jnp.uint32)[None]) - 1
-        return (counts + lax.population_count(words & below)).astype(jnp.int32).ravel()
+    def half_cells(self, way: int, site: Int[Array, ""]) -> Int32[Array, "2 words"]:
+        """A site's row by half words, each with its count in the other half: one lookup, not two.
+
+        It needs fewer than 65,536 haplotypes.
+        """
+        words, counts = self.table[way, site].T[:, None]
+        shift = jnp.array([[0], [16]], jnp.uint32)
+        before = counts + lax.population_count(words & (jnp.uint32(1) << shift) - 1)
+        return (before << 16 | words >> shift & 0xFFFF).astype(jnp.int32)
 
     def _at_least(self, way: Way, site: Lanes, allele: Lanes, position: Lanes) -> Lanes:
         """How many haplotypes before a position have this allele or a higher one."""

@@ -1,13 +1,13 @@
 """The forward messages of all the beam's haplotypes, as PBWT intervals with their masses.
 
 Messages lie side by side in one long last axis, which a CPU vectorises whatever the number of
-samples. Lookups take most of a step, so in a small panel an interval's two ends share a word.
+samples.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float32, Int32
 
 from hapjax.core import schedules
@@ -18,9 +18,8 @@ from hapjax.panel.pbwt import FORWARDS, Ranks, take
 
 SLOTS = 8
 
-_END_BITS = 15
-_MOST_LISTED = 1 << 13
-"""Up to so many positions, a CPU lists a site's rank at each, which halves the lookups."""
+_HALF = 16
+"""Lookups take most of a step, so two numbers of at most so many bits share a word."""
 
 Ends = Int32[Array, "..."]
 
@@ -39,9 +38,9 @@ class CopiedHaplotypes(NamedTuple):
     n_sites: Site
 
     @property
-    def n_positions(self) -> int:
-        """More than the templates, and known when a kernel is compiled."""
-        return 32 * self.ranks.table.shape[2]
+    def are_few(self) -> bool:
+        """Whether half a word holds any position. It is known when a kernel is compiled."""
+        return 32 * self.ranks.table.shape[2] <= 1 << _HALF
 
     @property
     def n_templates(self) -> Int32[Array, ""]:
@@ -57,14 +56,17 @@ class Messages(NamedTuple):
     @classmethod
     def of(cls, copied: CopiedHaplotypes, slots: Slots) -> "Messages":
         low, high, mass = slots
-        fits = copied.n_positions <= 1 << _END_BITS
-        return cls((low << _END_BITS | high,) if fits else (low, high), mass)
+        return cls((low << _HALF | high,) if copied.are_few else (low, high), mass)
 
     @property
     def slots(self) -> Slots:
         if len(self.words) == 2:
             return Slots(self.words[0], self.words[1], self.mass)
-        return Slots(self.words[0] >> _END_BITS, self.words[0] & (1 << _END_BITS) - 1, self.mass)
+        return Slots(*_halves(self.words[0]), self.mass)
+
+
+def _halves(word: Ends) -> tuple[Ends, Ends]:
+    return lax.shift_right_logical(word, jnp.int32(_HALF)), word & (1 << _HALF) - 1
 
 
 def uniform(copied: CopiedHaplotypes, count: int) -> Messages:
@@ -77,13 +79,16 @@ def uniform(copied: CopiedHaplotypes, count: int) -> Messages:
 def _ones_before(copied: CopiedHaplotypes, site: Site, slots: Slots) -> list[Ends]:
     """How many templates before each end of each interval have allele 1, of two alleles."""
 
-    def rank(position: Ends) -> Ends:
-        return copied.ranks.ones_before(FORWARDS, site, position)
+    if schedules.on_gpu() or not copied.are_few:
+        return stored(site, [copied.ranks.ones_before(FORWARDS, site, end) for end in slots[:2]])
+    cells = stored(site, copied.ranks.half_cells(FORWARDS, site))
 
-    if schedules.on_gpu() or copied.n_positions > _MOST_LISTED:
-        return stored(site, [rank(end) for end in slots[:2]])
-    listed = stored(site, copied.ranks.ones_before_each(FORWARDS, site))
-    return stored(site, [take(listed, end) for end in slots[:2]])
+    def rank(position: Ends) -> Ends:
+        half, word, bit = position >> 4 & 1, position >> 5, position & 15
+        count, bits = _halves(take(cells.ravel(), half * cells.shape[1] + word))
+        return count + lax.population_count(bits & (1 << bit) - 1)
+
+    return stored(site, [rank(end) for end in slots[:2]])
 
 
 def _split_in_two(

@@ -54,7 +54,7 @@ def test_a_sweep_against_enumeration(schedule, seed, backwards, linked):
 
 
 def test_a_sweep_of_two_alleles_is_the_same_in_any_layout():
-    """Padding takes a panel past the sizes at which ranks are listed, and ends share a word."""
+    """Padding takes a panel past the size at which two numbers share a word."""
     panel, truth = cohort(10)
     reference, calls = panel.to_array(), np.sort(truth[:2], axis=2)
     samples = Cohort(reference, calls, np.zeros(calls.shape[:2], int))
@@ -68,7 +68,7 @@ def test_a_sweep_of_two_alleles_is_the_same_in_any_layout():
 
     # With room for a third allele, it takes the steps that are checked against enumeration.
     expected = found(offsets=offsets[:, [0, 1, 2, 2]])
-    for n_words in (0, 300, 1100):
+    for n_words in (0, 2100):
         padded = np.pad(table, [(0, 0), (0, 0), (0, n_words), (0, 0)])
         np.testing.assert_allclose(found(table=padded), expected, atol=1e-4)
 
