@@ -19,7 +19,7 @@ from hapjax.imputation.low_coverage.model import LikelihoodModel
 from hapjax.imputation.low_coverage.tuning import sequenced
 from hapjax.imputation.tuning import Tuning
 from hapjax.imputation.window import SCALE, CopyingModel, Window
-from hapjax.ls import streaming
+from hapjax.ls import lattice, streaming
 from hapjax.ls.factors import Reference
 from hapjax.panel.core import layout
 from hapjax.phasing import sweeps
@@ -157,6 +157,13 @@ def surface(work: Workload, method: str, ploidy: int = 1) -> Call:
     solve = hj.surface.haploid if ploidy == 1 else hj.surface.diploid
     function = functools.partial(solve, method=method, capacity=32)
     return Call(function, (work.panel, work.observed(ploidy)))
+
+
+def surface_paths(work: Workload, ploidy: int) -> Call:
+    """The kernel of `surface.paths`, at one β. It is exact, and breaks ties by one rule."""
+    nobody = np.zeros((work.n_queries, 0), np.int32)
+    costs = (np.full(work.n_queries, cost, np.int32) for cost in (3, 2))
+    return Call(lattice.best_paths, (layout(work.panel), work.observed(ploidy), nobody, *costs))
 
 
 def _reads(work: Workload) -> hj.Fragments:

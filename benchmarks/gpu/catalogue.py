@@ -152,6 +152,7 @@ _SURFACES = [
         Budget(17, open_loops=1),
         _PAIRS._replace(queries=256),
     ),
+    Entry("surface.paths, diploid", partial(calls.surface_paths, ploidy=2), Budget(15), _PAIRS),
 ]
 _PHASING_AND_IMPUTATION = [
     Entry("probhap.log_likelihood", calls.reads_likelihood, Budget(16), _READS),

@@ -10,7 +10,7 @@ from jaxtyping import Int8, Int32, Integer
 
 from hapjax.core.alleles import MISSING
 from hapjax.core.semirings import LATTICE
-from hapjax.ls import dense, factors, pairs, sparse
+from hapjax.ls import factors, pair_paths, pairs, sparse
 from hapjax.ls.steps import Steps
 from hapjax.panel.layouts import Layout
 
@@ -59,5 +59,4 @@ def best_paths(
     size = sizes_of(blocks, exclude)
     if queries.ndim == 2:
         return sparse.best_paths(LATTICE, blocks, steps, size, shape)[0].T
-    sizes = size if exclude.shape[1] else None
-    return dense.each_lane(dense.DenseModel.best_path, LATTICE, blocks, steps, sizes, shape)[0]
+    return pair_paths.best_paths(blocks, steps, size, shape)

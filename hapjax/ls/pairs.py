@@ -16,7 +16,7 @@ from jaxtyping import Int32, Num
 from hapjax.core import schedules
 from hapjax.core.semirings import Semiring, gather
 from hapjax.ls import dense, loops, sparse
-from hapjax.ls.sparse import Site
+from hapjax.ls.sparse import Ledger, Site
 from hapjax.ls.steps import PairTerms, Steps
 from hapjax.panel import layouts
 from hapjax.panel.layouts import EvenBlocks, Layout
@@ -118,14 +118,15 @@ def _leaves(blocks: Layout) -> tuple[loops.Series, tuple[Array, ...]]:
     return loops.Series(0, count), tuple(inside)
 
 
-def forward(
+def _run(
     ring: Semiring,
     blocks: Layout,
     steps: Steps,
     size: Num[Array, " haplotypes #lanes"],
     shape: tuple[int, int],
-) -> Num[Array, " lanes"]:
-    """The log of the total over pairs of paths. The arguments are those of `sparse.forward`."""
+    records: Num[Array, "sites haplotypes lanes"] | None = None,
+) -> tuple[Num[Array, "haplotypes haplotypes lanes"], Ledger]:
+    """The pairs after the last site. Any `records` are filled with each site's inflow."""
     n, width, n_lanes = blocks.n_haplotypes, blocks.width(0), shape[1]
     sites = sparse.site_tables(ring, blocks, steps, shape[0], len(blocks.alleles))
     following = jax.tree.map(lambda table: jnp.roll(table, -1, 0), sites)
@@ -135,20 +136,46 @@ def forward(
         tables = [loops.classes(blocks, level, x[index]) for level, x in enumerate(inside)]
         return functools.reduce(gather, tables)
 
-    def across_leaf(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        (state, shift), classes = carry, classes_of(index)
+    def across_leaf(index: Array, carry: tuple[Array, Ledger]) -> tuple[Array, Ledger]:
+        (state, ledger), classes = carry, classes_of(index)
         sums = (ring.segment(x, classes, width) for x in (state, size))
         leaf, run = PairLeaf(ring, classes, size, *sums), loops.children(blocks, 0, index)
 
-        def step(loop: tuple[PairMap, SmallFactors, Array], next_site: Site) -> tuple[tuple, None]:
-            now = leaf.step(*loop[:2])
-            return (now, leaf.factors(now, next_site), loop[2] + loop[1].shift), None
+        def step(loop: tuple[PairMap, SmallFactors, Array], next_site: Site) -> tuple:
+            now, small, shift = loop
+            now, inflow = leaf.step(now, small), None if records is None else small.inflow
+            return (now, leaf.factors(now, next_site), shift + small.shift), inflow
 
         now = PairMap(*(ring.full((width, n, n_lanes), x) for x in (ring.one, ring.zero)))
-        start = now, leaf.factors(now, loops.row(sites, run.first)), shift
-        now, _, shift = loops.over_sites(run, step, start, following)[0]
-        return leaf.apply(now, state), shift
+        start = now, leaf.factors(now, loops.row(sites, run.first)), ledger.shift
+        (now, _, shift), kept = loops.over_sites(run, step, start, following, ledger.records)
+        return leaf.apply(now, state), Ledger(shift, kept)
 
     prior = jnp.broadcast_to(ring.mul(size[:, None], size[None]), (n, n, n_lanes))
-    state, shift = loops.over(leaves, across_leaf, (prior, ring.full((1, n_lanes), 0)))
-    return ring.log_total(ring.total(ring.total(state)), shift[0])
+    return loops.over(leaves, across_leaf, (prior, Ledger(ring.full((1, n_lanes), 0), records)))
+
+
+def forward(
+    ring: Semiring,
+    blocks: Layout,
+    steps: Steps,
+    size: Num[Array, " haplotypes #lanes"],
+    shape: tuple[int, int],
+) -> Num[Array, " lanes"]:
+    """The log of the total over pairs of paths. The arguments are those of `sparse.forward`."""
+    state, ledger = _run(ring, blocks, steps, size, shape)
+    return ring.log_total(ring.total(ring.total(state)), ledger.shift[0])
+
+
+def inflows(
+    ring: Semiring,
+    blocks: Layout,
+    steps: Steps,
+    size: Num[Array, " haplotypes #lanes"],
+    shape: tuple[int, int],
+) -> tuple[Num[Array, "sites haplotypes lanes"], Num[Array, "haplotypes lanes"]]:
+    """`dense.pair_inflow` before each site, and the margin after the last, for a ring that
+    does not rescale."""
+    blank = ring.full((len(blocks.alleles), blocks.n_haplotypes, shape[1]), ring.zero)
+    state, ledger = _run(ring, blocks, steps, size, shape, blank)
+    return ledger.records, ring.total(state)

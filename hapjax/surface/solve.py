@@ -12,7 +12,7 @@ from jaxtyping import Bool, Int, Int32
 from hapjax.core import checks, schedules, tiles, validity
 from hapjax.core.alleles import MISSING
 from hapjax.core.errors import InputError
-from hapjax.ls import dense, lattice, pairs, sparse
+from hapjax.ls import lattice, pairs, sparse
 from hapjax.panel.core import Panel, layout
 from hapjax.panel.layouts import Layout
 from hapjax.surface import hull, probe
@@ -155,13 +155,12 @@ def _costs(surface: Surface) -> tuple[probe.Lanes, probe.Lanes, probe.Lanes]:
 def _solved(
     panel: Panel, copiers: Copiers, lanes: tuple[probe.Lanes, probe.Lanes, probe.Lanes]
 ) -> Int32[Array, "lanes sites ..."]:
-    needed = 48 * panel.n_haplotypes + 24 * panel.n_sites
-    tiling: tiles.Tiling = {"lanes": sparse.LANES}
+    blocks, n = layout(panel), panel.n_haplotypes
+    needed, n_lanes = 48 * n + 24 * panel.n_sites, sparse.LANES
     if copiers.calls.ndim == 3:
-        tiling = {"hot_bytes": 16 * panel.n_haplotypes**2}
-        needed += dense.working_bytes(panel.n_sites, panel.n_haplotypes**2)
-    kernel, copying = tiles.kernel(_best_paths), (layout(panel), copiers)
-    return tiles.map_tiles(kernel, copying, lanes, lanes[0].shape, needed, **tiling)
+        needed, n_lanes = needed + 32 * n * n + 8 * n * panel.n_sites, pairs.lanes(blocks)
+    kernel, shape = tiles.kernel(_best_paths), lanes[0].shape
+    return tiles.map_tiles(kernel, (blocks, copiers), lanes, shape, needed, lanes=n_lanes)
 
 
 def paths(

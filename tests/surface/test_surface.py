@@ -62,8 +62,10 @@ def test_nested_blocks_with_excluded_templates(ploidy, n_haplotypes):
         for i, query in enumerate(queries):
             assert listed(surface, i) == twin.vertices(kept[i], query)
     paths = hj.surface.paths(panel, queries, surface, exclude=exclude)
-    assert not np.isin(paths[0], exclude[0]).any()
-    assert twin.counts(alleles, queries[0], paths[0, 1]) == listed(surface, 0)[1]
+    for i, own in enumerate(np.asarray(paths)):
+        assert not np.isin(own, exclude[i]).any()
+        found = [twin.counts(alleles, queries[i], path) for path in own[: surface.size[i]]]
+        assert found == listed(surface, i)
 
 
 @pytest.mark.parametrize(("ploidy", "n_haplotypes"), [(1, 9), (2, 4)])
