@@ -4,6 +4,8 @@ Every replicate draws a panel of its own. Intervals are 95%, by resampling the r
 """
 
 import argparse
+import collections
+import math
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,11 +16,15 @@ import numpy as np
 import stdpopsim
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from tqdm import tqdm
 
 import hapjax as hj
 
 LOG_BETAS = np.linspace(0.02, 6, 300)
 """The values of log(1 + β) at which errors are drawn."""
+
+MOST_MEGABASES = 25
+"""msprime's time grows as the square of the length, so a longer region joins unlinked stretches."""
 
 
 class Size(NamedTuple):
@@ -66,25 +72,34 @@ class Replicate(NamedTuple):
         return hj.Panel.from_array(self.templates[self.typed], positions=self.positions[self.typed])
 
 
-def simulate(scenario: Scenario, n: int, megabases: float, least: float, seed: int) -> Replicate:
-    """Sites are typed if their minor allele frequency is above `least`."""
+def stretch(scenario: Scenario, n: int, bases: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The (sites, n + 2) alleles of a stretch of chromosome, and their positions."""
     trees = msprime.sim_ancestry(
         n // 2 + 1,
         demography=scenario.demography,
-        sequence_length=1e6 * megabases,
+        sequence_length=bases,
         recombination_rate=scenario.recombination,
-        model="smc_prime",
         random_seed=seed,
     )
     trees = msprime.sim_mutations(trees, scenario.mutation, model="binary", random_seed=seed)
-    alleles = np.array([site.genotypes.astype(np.int8) for site in trees.variants(copy=False)])
+    alleles = [site.genotypes.astype(np.int8) for site in trees.variants(copy=False)]
+    return np.array(alleles), trees.sites_position
+
+
+def simulate(scenario: Scenario, n: int, megabases: float, least: float, seed: int) -> Replicate:
+    """Sites are typed if their minor allele frequency is above `least`."""
+    count = math.ceil(megabases / MOST_MEGABASES)
+    bases = round(1e6 * megabases / count)
+    parts = [stretch(scenario, n, bases, count * seed + i) for i in range(count)]
+    alleles = np.concatenate([own for own, _ in parts])
+    positions = np.concatenate([i * bases + own for i, (_, own) in enumerate(parts)])
     typed = np.flatnonzero(np.abs(alleles.mean(axis=1) - 0.5) < 0.5 - least)
     scale = 4 * scenario.ne * 1e6 * megabases / len(typed)
     beta = hj.surface.beta(scale * scenario.mutation, scale * scenario.recombination, n)
-    # Only the count's first two binary digits are kept, so replicates share compiled programs.
-    unit = 1 << max(len(typed).bit_length() - 2, 0)
+    # The count is rounded down, so that replicates share compiled programs.
+    unit = min(1 << max(len(typed).bit_length() - 2, 0), 512)
     typed = typed[: len(typed) // unit * unit]
-    alleles, positions = alleles[: typed[-1] + 1], trees.sites_position[: typed[-1] + 1]
+    alleles, positions = alleles[: typed[-1] + 1], positions[: typed[-1] + 1]
     return Replicate(alleles[:, 2:], alleles[:, :2], positions, typed, float(beta))
 
 
@@ -173,16 +188,19 @@ class Curves(NamedTuple):
         )
 
 
-def experiment(scenario: Scenario, task: str, size: Size) -> dict[str, Curves]:
-    """The curves of each of a task's losses."""
-    design = size.templates, size.megabases, 0.05
-    if task == "Phasing":
-        design = size.diploid_templates, size.diploid_megabases, 0
-    runs, betas = [], []
-    for seed in range(1, size.replicates + 1):
-        data = simulate(scenario, *design, seed)
-        runs.append(TASKS[task](data))
-        betas.append(data.beta)
+def experiments(scenario: Scenario, size: Size) -> dict[str, dict[str, Curves]]:
+    """The curves of each task's losses. The two imputation tasks share their panels."""
+    errors, betas = collections.defaultdict(list), collections.defaultdict(list)
+    for seed in tqdm(range(1, size.replicates + 1), unit="replicate", disable=None, leave=False):
+        large = simulate(scenario, size.templates, size.megabases, 0.05, seed)
+        small = simulate(scenario, size.diploid_templates, size.diploid_megabases, 0, seed)
+        for task, data in zip(TASKS, (large, large, small), strict=True):
+            errors[task].append(TASKS[task](data))
+            betas[task].append(data.beta)
+    return {task: _curves(errors[task], betas[task]) for task in TASKS}
+
+
+def _curves(runs: list[dict[str, np.ndarray]], betas: list[float]) -> dict[str, Curves]:
     tables = {loss: np.array([run[loss] for run in runs]) for loss in runs[0]}
     scaled = float(np.log1p(np.mean(betas)))
     return {loss: Curves(x[:, :-1], x[:, -1], scaled) for loss, x in tables.items()}
@@ -243,10 +261,10 @@ def main() -> dict[tuple[str, str], dict[str, Curves]]:
     draw_times(times, example)
     results = {}
     for row, (name, scenario) in zip(rows, populations.items(), strict=True):
-        for axes, task in zip(row, TASKS, strict=True):
-            results[name, task] = experiment(scenario, task, size)
-            draw_curves(axes, f"{task}: {name}", results[name, task])
-            for loss, curves in results[name, task].items():
+        for axes, (task, found) in zip(row, experiments(scenario, size).items(), strict=True):
+            results[name, task] = found
+            draw_curves(axes, f"{task}: {name}", found)
+            for loss, curves in found.items():
                 print(f"{name}, {task}, {loss}: {curves.describe()}", flush=True)
     figure.savefig(picture, dpi=80)
     return results

@@ -66,6 +66,12 @@ class Team:
         """True in only the first process that asks."""
         return not self._client or self._client.key_value_increment(self._prefix + topic, 1) == 1
 
+    def gathered(self, topic: str, value: Value) -> list[Value]:
+        """Every process's value, once all have given theirs."""
+        self.tell(f"{topic}/{self.index}", json.dumps(value))
+        each = range(0 if self.index else self.size)
+        return self.agreed(f"all/{topic}", [json.loads(self.hear(f"{topic}/{x}")) for x in each])
+
     def agreed(self, topic: str, value: Value) -> Value:
         """Process 0's value, which must be as JSON gives it back."""
         if self.index:

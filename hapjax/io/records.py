@@ -49,6 +49,12 @@ class Record(NamedTuple):
         return line.rstrip(b"\n").split(b"\t", 9)
 
     @property
+    def has_genotypes(self) -> bool:
+        if isinstance(self.body, list):
+            return b"GT" in self.body[8].split(b":")
+        return "GT" in self.body.FORMAT
+
+    @property
     def has_phase_sets(self) -> bool:
         """Whether FORMAT may have PS or PSL."""
         if isinstance(self.body, list):

@@ -113,7 +113,17 @@ class VariantFile:
 
         Calls of three or more alleles are refused unless `polyploid`.
         """
-        return (self._chunk(batch, polyploid) for batch in self.batches(region, wanted, flank))
+        return (self.chunk(x, polyploid) for x in self.called_batches(region, wanted, flank))
+
+    def called_batches(
+        self, region: Regions, wanted: Callable[[str], bool] = lambda contig: True, flank: int = 0
+    ) -> Iterator[list[Record]]:
+        """The `batches` of a file that must have a GT field."""
+        for batch in self.batches(region, wanted, flank):
+            self._has_genotypes = self._has_genotypes or any(x.has_genotypes for x in batch)
+            if not self._has_genotypes:
+                raise InputError(f"{self.name} has no GT field, so it holds no genotypes")
+            yield batch
 
     def batches(
         self, region: Regions, wanted: Callable[[str], bool] = lambda contig: True, flank: int = 0
@@ -158,15 +168,14 @@ class VariantFile:
             span[1:] = record.position, span[2] + 1
             yield record
 
-    def _chunk(self, records: list[Record], polyploid: bool) -> Chunk:
+    def chunk(self, records: list[Record], polyploid: bool = False) -> Chunk:
+        """One of the `batches`, parsed."""
         n_alleles = np.array([len(record.alleles) for record in records])
         if n_alleles.max() > MAX_ALLELES:
             reason = f"has {n_alleles.max()} alleles; the limit is {MAX_ALLELES}"
             raise self.error(records[n_alleles.argmax()], reason)
         is_binary = isinstance(self._reader, BinaryRecords)
         alleles, phased = self._binary_calls(records) if is_binary else self._text_calls(records)
-        if not self._has_genotypes:
-            raise InputError(f"{self.name} has no GT field, so it holds no genotypes")
         if len(self.columns) < len(self.all_samples):
             alleles, phased = alleles[:, self.columns], phased[:, self.columns]
         flat = alleles.reshape(len(records), -1)
@@ -186,11 +195,8 @@ class VariantFile:
             if len(columns := record.columns) < 10:
                 raise self.error(record, "has no calls")
             keys, calls = columns[8:]
-            if keys == b"GT" or keys.startswith(b"GT:"):
-                self._has_genotypes = True
-            else:
+            if keys != b"GT" and not keys.startswith(b"GT:"):
                 values = genotypes.field(keys, calls, b"GT")
-                self._has_genotypes |= values is not None
                 calls = b"\t".join(values or [b"./."] * (calls.count(b"\t") + 1))
             rows.append(calls)
         try:
@@ -206,7 +212,6 @@ class VariantFile:
             variant = cast("Variant", record.body)
             calls = variant.genotype.array() if "GT" in variant.FORMAT else None
             if calls is not None and calls.shape == (len(self.all_samples), 3) and calls.min() >= 0:
-                self._has_genotypes = True
                 calls = np.minimum(calls, MAX_ALLELES).astype(np.int8)
                 alleles[i, :, 0], alleles[i, :, 1], phased[i] = calls.T
             else:

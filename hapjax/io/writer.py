@@ -60,6 +60,27 @@ def _is_regular(path: Path) -> bool:
     return output.descriptor(path) is None and (path.is_file() or not path.exists())
 
 
+def _hidden_folder(path: Path) -> Path:
+    final = path.resolve()
+    return final.with_name(f".{final.name[:100]}.unfinished")
+
+
+@contextlib.contextmanager
+def scratch_folder(path: PathLike | None) -> Iterator[Path]:
+    """A new folder within an output's hidden one. It disturbs nothing that an earlier run left."""
+    is_file = path is not None and not output.is_stdout(path) and _is_regular(Path(path))
+    parent = _hidden_folder(Path(path or "")) if is_file else None
+    if parent is not None:
+        parent.mkdir(0o700, exist_ok=True)
+    try:
+        with tempfile.TemporaryDirectory(prefix="hapjax-", dir=parent) as folder:
+            yield Path(folder)
+    finally:
+        if parent is not None:
+            with contextlib.suppress(OSError):  # It stays if it has results, or is gone already.
+                parent.rmdir()
+
+
 class VariantWriter(contextlib.ExitStack):
     """Parts are BGZF files in a hidden folder beside the output, until `finish` joins them.
 
@@ -86,8 +107,7 @@ class VariantWriter(contextlib.ExitStack):
         elif self._file is None:
             self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="hapjax-")))
         else:
-            final = self._file.resolve()
-            self.folder = final.with_name(f".{final.name[:100]}.unfinished")
+            self.folder = _hidden_folder(self._file)
             self._claim_folder()
 
     def _claim_folder(self) -> None:

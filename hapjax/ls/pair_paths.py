@@ -21,7 +21,7 @@ Scores = Int32[Array, "haplotypes lanes"]
 _NONE = -1
 
 
-class _Trail(NamedTuple):
+class _OpenPair(NamedTuple):
     """The `known` template, which of the two paths is on it, and each candidate's score."""
 
     known: Int32[Array, " lanes"]
@@ -48,30 +48,30 @@ def _emission(
 
 
 def _step_back(
-    trail: _Trail,
+    pair: _OpenPair,
     steps: Steps,
     alleles: Integer[Array, " haplotypes"],
     inflow: Scores,
     size: Scores,
-) -> tuple[_Trail, Int32[Array, " lanes"]]:
-    """The trail before a site, and the other path's template if the pair began there."""
+) -> tuple[_OpenPair, Int32[Array, " lanes"]]:
+    """The pair before a site, and the other path's template if the pair began there."""
     # No score is positive, so a candidate that gets above 0 is out for good.
-    scores = jnp.minimum(trail.scores - _emission(steps, alleles, trail.known), 1)
-    beside_known = _at(inflow, trail.known)
+    scores = jnp.minimum(pair.scores - _emission(steps, alleles, pair.known), 1)
+    beside_known = _at(inflow, pair.known)
     other = _first((size == 0) & ((scores == beside_known[None]) | (scores == inflow)))
     candidate = jnp.maximum(other, 0)
     arriving, best = _at(scores, candidate), inflow.max(0)
     known_stays, both_switch = arriving == beside_known, arriving == best + steps.jump
-    known = jnp.where(known_stays, trail.known, candidate)
+    known = jnp.where(known_stays, pair.known, candidate)
     known = jnp.where(both_switch, _first(inflow == best[None]), known)
     before = (jnp.where(both_switch, best, arriving) - steps.jump)[None]
     begins = other != _NONE
-    trail = _Trail(
-        jnp.where(begins, known, trail.known),
-        trail.is_second ^ (begins & ~known_stays),
+    pair = _OpenPair(
+        jnp.where(begins, known, pair.known),
+        pair.is_second ^ (begins & ~known_stays),
         jnp.where(begins[None], before, scores),
     )
-    return trail, other
+    return pair, other
 
 
 def best_paths(
@@ -84,15 +84,15 @@ def best_paths(
     # Any pair may begin at the first site, for nothing.
     inflows = inflows.at[0].set(size)
 
-    def step(trail: _Trail, site: Int32[Array, ""]) -> tuple[_Trail, Int32[Array, "3 lanes"]]:
+    def step(pair: _OpenPair, site: Int32[Array, ""]) -> tuple[_OpenPair, Int32[Array, "3 lanes"]]:
         own_steps, inflow = loops.row((padded, inflows), site)
-        before, other = _step_back(trail, own_steps, rows.rows(site), inflow, size)
-        return before, jnp.stack([trail.known, trail.is_second.astype(jnp.int32), other])
+        before, other = _step_back(pair, own_steps, rows.rows(site), inflow, size)
+        return before, jnp.stack([pair.known, pair.is_second.astype(jnp.int32), other])
 
     best = jnp.broadcast_to(last.max(0, keepdims=True), last.shape)
-    end = _Trail(_first(last == best), jnp.zeros(shape[1], bool), best)
+    end = _OpenPair(_first(last == best), jnp.zeros(shape[1], bool), best)
     sites = jnp.arange(len(inflows), dtype=jnp.int32)
     known, is_second, other = loops.back_over_all_sites(blocks, step, end, sites).transpose(1, 2, 0)
     began = lax.cummax(jnp.where(other == _NONE, 0, sites[None]), axis=1)
-    pair = jnp.stack([known, jnp.take_along_axis(other, began, 1)], axis=-1)
-    return jnp.where(is_second[..., None] > 0, pair[..., ::-1], pair)[:, : shape[0]]
+    paths = jnp.stack([known, jnp.take_along_axis(other, began, 1)], axis=-1)
+    return jnp.where(is_second[..., None] > 0, paths[..., ::-1], paths)[:, : shape[0]]

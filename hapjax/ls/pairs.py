@@ -6,6 +6,7 @@ sat on j. A site then costs classes × N, and only a leaf's two edges cost N².
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -97,6 +98,23 @@ class PairLeaf(NamedTuple):
         u = mul(add(mul(now.u, small.stay[None]), small.inflow[None]), emission)
         return PairMap(a, u)
 
+    def across(
+        self, run: loops.Series, first: Site, following: Site, ledger: Ledger
+    ) -> tuple[PairMap, Ledger]:
+        """The map across a `run` of sites. `following` has, at each site, the next one's tables."""
+
+        def step(loop: tuple[PairMap, SmallFactors, Array], next_site: Site) -> tuple:
+            now, small, shift = loop
+            now, inflow = self.step(now, small), None if ledger.records is None else small.inflow
+            return (now, self.factors(now, next_site), shift + small.shift), inflow
+
+        now = PairMap(
+            *(self.ring.full(self.mass.shape, x) for x in (self.ring.one, self.ring.zero))
+        )
+        start = now, self.factors(now, first), ledger.shift
+        (now, _, shift), records = loops.over_sites(run, step, start, following, ledger.records)
+        return now, Ledger(shift, records)
+
     def apply(self, now: PairMap, state: Array) -> Num[Array, "haplotypes haplotypes lanes"]:
         add, mul = self.ring.add, self.ring.mul
         first = mul(gather(now.u, self.classes), self.size[:, None])
@@ -104,8 +122,8 @@ class PairLeaf(NamedTuple):
         return add(mul(gather(now.a, self.classes), state), add(first, second))
 
 
-def _leaves(blocks: Layout) -> tuple[loops.Series, tuple[Array, ...]]:
-    """All the leaves, and for each level the block that each leaf is in."""
+def _leaves(blocks: Layout) -> tuple[loops.Series, Callable[[Array], Int32[Array, " haplotypes"]]]:
+    """All the leaves, and a function that gives each haplotype's class in one."""
     count, inside = (
         loops.children(blocks, blocks.depth, 0).length,
         [jnp.arange(len(blocks.classes[0]))],
@@ -115,7 +133,12 @@ def _leaves(blocks: Layout) -> tuple[loops.Series, tuple[Array, ...]]:
             inside.append(layouts.parents(edges, inside[-1]))
         for edges in blocks.bounds[-2:0:-1]:
             count = jnp.asarray(edges)[count]
-    return loops.Series(0, count), tuple(inside)
+
+    def classes_of(index: Array) -> Array:
+        tables = [loops.classes(blocks, level, x[index]) for level, x in enumerate(inside)]
+        return functools.reduce(gather, tables)
+
+    return loops.Series(0, count), classes_of
 
 
 def _run(
@@ -130,26 +153,16 @@ def _run(
     n, width, n_lanes = blocks.n_haplotypes, blocks.width(0), shape[1]
     sites = sparse.site_tables(ring, blocks, steps, shape[0], len(blocks.alleles))
     following = jax.tree.map(lambda table: jnp.roll(table, -1, 0), sites)
-    leaves, inside = _leaves(blocks)
-
-    def classes_of(index: Array) -> Array:
-        tables = [loops.classes(blocks, level, x[index]) for level, x in enumerate(inside)]
-        return functools.reduce(gather, tables)
+    leaves, classes_of = _leaves(blocks)
 
     def across_leaf(index: Array, carry: tuple[Array, Ledger]) -> tuple[Array, Ledger]:
         (state, ledger), classes = carry, classes_of(index)
-        sums = (ring.segment(x, classes, width) for x in (state, size))
-        leaf, run = PairLeaf(ring, classes, size, *sums), loops.children(blocks, 0, index)
-
-        def step(loop: tuple[PairMap, SmallFactors, Array], next_site: Site) -> tuple:
-            now, small, shift = loop
-            now, inflow = leaf.step(now, small), None if records is None else small.inflow
-            return (now, leaf.factors(now, next_site), shift + small.shift), inflow
-
-        now = PairMap(*(ring.full((width, n, n_lanes), x) for x in (ring.one, ring.zero)))
-        start = now, leaf.factors(now, loops.row(sites, run.first)), ledger.shift
-        (now, _, shift), kept = loops.over_sites(run, step, start, following, ledger.records)
-        return leaf.apply(now, state), Ledger(shift, kept)
+        leaf = PairLeaf(
+            ring, classes, size, *(ring.segment(x, classes, width) for x in (state, size))
+        )
+        run = loops.children(blocks, 0, index)
+        now, ledger = leaf.across(run, loops.row(sites, run.first), following, ledger)
+        return leaf.apply(now, state), ledger
 
     prior = jnp.broadcast_to(ring.mul(size[:, None], size[None]), (n, n, n_lanes))
     return loops.over(leaves, across_leaf, (prior, Ledger(ring.full((1, n_lanes), 0), records)))

@@ -12,8 +12,8 @@ from hapjax.io.index import Contig, Index
 from hapjax.panel import blocks, nesting
 from hapjax.panel.sites import Region, Sites, haplotype_names
 from hapjax.study import matching, panels
+from hapjax.study.call_stores import Calls, CallStore
 from hapjax.study.matching import Verdicts
-from hapjax.study.targets import Calls, CallStore
 
 if TYPE_CHECKING:
     from hapjax.panel.core import Panel
@@ -128,8 +128,7 @@ class MatchedContig:
 
     def turns(self, typed: slice, samples: slice) -> np.ndarray | None:
         """Where other phasings differ from `calls`, if the calls were phased in this run."""
-        turns, records = self.call_store.turns, self._links.records[self._first_links[:-1][typed]]
-        return turns.read(records, samples) if turns.n_rows else None
+        return self.call_store.turns(self._links.records[self._first_links[:-1][typed]], samples)
 
     def panel(self, start: int, stop: int) -> "Panel":
         """The panel at a run of its sites."""

@@ -77,7 +77,7 @@ def called_samples(matched: MatchedContig) -> np.ndarray:
     step = 1 + _CELLS_AT_A_TIME // len(called)
     for start in range(0, len(matched.typed), step):
         called |= (matched.calls(slice(start, start + step)).alleles >= 0).any(axis=(0, 2))
-        if (called == matched.call_store.called).all():
+        if (called == matched.call_store.facts.called).all():
             break
     return called
 

@@ -16,13 +16,15 @@ from hapjax.io.read_evidence import PHREDS, PLOIDY, Evidence
 from hapjax.io.records import Record
 from hapjax.io.selection import Regions
 from hapjax.io.spool import Spool
-from hapjax.io.variants import VariantFile, sites_of
+from hapjax.io.variants import VariantFile
 from hapjax.panel.sites import Sites
 from hapjax.study import matching
+from hapjax.study.call_stores import CallStore
 from hapjax.study.contigs import MatchedContig
 from hapjax.study.matching import Link, Verdict
-from hapjax.study.report import log, progress
-from hapjax.study.targets import CallStore, warn_of_empty_regions
+from hapjax.study.pooling import ALONE, ReadingPool
+from hapjax.study.report import log
+from hapjax.study.targets import fill_stores, warn_of_empty_regions
 
 _STAND_INS = matching.NOT_VARIANTS - {"."}
 _STOOD_IN = "<*> or <NON_REF> stands for the panel's ALT"
@@ -33,27 +35,30 @@ class LikelihoodStore(CallStore):
     """One contig's evidence, with a row for each ALT allele of each record, and no calls."""
 
     def __init__(self, n_samples: int) -> None:
-        super().__init__(n_samples)
-        self.rows = Spool((n_samples, read_evidence.N_BYTES), np.uint8)
-        self._highest_ploidy = np.zeros(n_samples, np.uint8)
+        super().__init__(n_samples, {"rows": Spool((n_samples, read_evidence.N_BYTES), np.uint8)})
+        self.has_likelihoods = False
+
+    def note(self, batch: list[Record]) -> int:
+        self.has_likelihoods = self.has_likelihoods or any(map(_has_likelihoods, batch))
+        return sum(len(record.alleles) - 1 for record in batch)
 
     def add(self, evidence: Evidence) -> None:
-        self.rows.append(evidence)
-        self._highest_ploidy = np.maximum(
-            self._highest_ploidy, evidence[..., PLOIDY].max(0, initial=0)
-        )
+        self.spools["rows"].append(evidence)
+        ploidy = evidence[..., PLOIDY].max(0, initial=0)
+        seen = self.facts._replace(called=ploidy > 0, called_diploid=ploidy > 1)
+        self.facts = self.facts.merged(seen)
 
     @property
     def has_diploid_calls(self) -> bool:
-        return bool(self._highest_ploidy.max() != 1)
+        return super().has_diploid_calls or not self.facts.called.any()
 
     @property
     def ploidy(self) -> np.ndarray:
-        return np.where(self._highest_ploidy == 1, 1, 2)
+        return np.where(self.facts.called & ~self.facts.called_diploid, 1, 2)
 
-    def close(self) -> None:
-        super().close()
-        self.rows.close()
+
+def _has_likelihoods(record: Record) -> bool:
+    return any(map(has_likelihoods, record.columns[8:9]))
 
 
 def _fields(file: VariantFile, record: Record) -> list[bytes]:
@@ -87,33 +92,33 @@ def has_nothing_else(file: VariantFile, region: Regions, flank: int) -> bool:
 
 
 def read(
-    file: VariantFile, region: Regions, stack: contextlib.ExitStack, flank: int = 0
+    file: VariantFile,
+    region: Regions,
+    stack: contextlib.ExitStack,
+    flank: int = 0,
+    pool: ReadingPool = ALONE,
 ) -> list[tuple[Sites, CallStore]]:
     """As `read_targets`, from PL or GL."""
-    parser, found = LikelihoodParser(len(file.all_samples), file.columns), False
+    parser = LikelihoodParser(len(file.all_samples), file.columns)
+    stores: list[LikelihoodStore] = []
+
+    def new_store() -> LikelihoodStore:
+        stores.append(stack.enter_context(contextlib.closing(LikelihoodStore(len(file.samples)))))
+        return stores[-1]
 
     def parsed(record: Record) -> Evidence:
-        nonlocal found
         keys, calls = _fields(file, record)
-        found = found or has_likelihoods(keys)
         try:
             return parser.evidence(keys, calls, len(record.alleles))
         except genotypes.Malformed as fault:
             sample = None if fault.sample is None else file.all_samples[fault.sample]
             raise file.error(record, fault.reason, sample) from None
 
-    contigs: list[tuple[Sites, CallStore]] = []
-    with progress("Reading the likelihoods", "sites") as bar:
-        batches = file.batches(region, flank=flank)
-        for _, on_contig in itertools.groupby(batches, lambda batch: batch[0].contig):
-            store = stack.enter_context(contextlib.closing(LikelihoodStore(len(file.samples))))
-            parts = []
-            for batch in on_contig:
-                store.add(np.concatenate(list(map(parsed, batch))))
-                parts.append(sites_of(batch))
-                bar.update(len(batch))
-            contigs.append((Sites.concatenate(parts), store))
-    if not found:
+    def parse(store: LikelihoodStore, batch: list[Record]) -> None:
+        store.add(np.concatenate(list(map(parsed, batch))))
+
+    contigs = fill_stores(file.batches(region, flank=flank), new_store, parse, pool)
+    if not any(store.has_likelihoods for store in stores):
         raise InputError(
             f"{file.name} has no PL or GL field; leave out --likelihoods to impute from its GT"
         )
@@ -208,7 +213,8 @@ class LinkedRows:
         run = slice(*self._keys.searchsorted(ends))
         site, allele = np.divmod(self._keys[run], MAX_ALLELES)
         first_rows = np.append(0, np.cumsum(sites.n_alleles - 1))
-        stated, turned = self._store.rows.read(self._rows[run], samples), self._is_reversed[run]
+        stated = self._store.tables["rows"].read(self._rows[run], samples)
+        turned = self._is_reversed[run]
         stated[turned, :, PHREDS] = stated[turned, :, PHREDS][..., ::-1]
         found = read_evidence.blank(first_rows[-1], stated.shape[1])
         found[first_rows[site - first_site] + allele - 1] = stated

@@ -11,13 +11,15 @@ from hapjax.io.streams import Source, distinct_paths
 from hapjax.io.variants import VariantFile, describe
 from hapjax.panel.sites import Region, Sites, alias_key, pair_contigs
 from hapjax.study import evidence, likelihood_records, matching, panel_files
+from hapjax.study.call_stores import CallStore
 from hapjax.study.contigs import MatchedContig
 from hapjax.study.genetic_maps import Maps
 from hapjax.study.inputs import Inputs
 from hapjax.study.matching import Verdict, Verdicts, match_index
 from hapjax.study.panel_rows import Selection
+from hapjax.study.pooling import ALONE, ReadingPool
 from hapjax.study.report import Account, log
-from hapjax.study.targets import CallStore, read_targets
+from hapjax.study.targets import read_targets
 
 _BUILD_HINT = "Check that both are on the same genome build, such as GRCh37 or GRCh38."
 
@@ -69,6 +71,7 @@ def open_study(
     learned: Mapping[str, GeneticMap] | None = None,
     keeps: Callable[[Verdict], bool] = lambda verdict: False,
     likelihoods: bool | None = False,
+    pool: ReadingPool = ALONE,
 ) -> Iterator[Study]:
     """Read and match the inputs. The account of sites is shown when the block ends.
 
@@ -79,6 +82,7 @@ def open_study(
         learned: Maps that replace the file's.
         keeps: Which of the records that match nothing the command writes all the same.
         likelihoods: Whether to read PL or GL in place of GT; None to do so if nothing is called.
+        pool: The processes that share the parsing of the targets.
     """
     if not distinct_paths(inputs.ref):
         raise InputError("a reference panel is needed: give --ref")
@@ -89,7 +93,7 @@ def open_study(
         if likelihoods is None:
             likelihoods = likelihood_records.has_nothing_else(file, inputs.region, flank)
         read = likelihood_records.read if likelihoods else read_targets
-        contigs = read(file, inputs.region, stack, flank)
+        contigs = read(file, inputs.region, stack, flank, pool)
         targets = _Targets(file, contigs, file.regions(inputs.region), flank)
         index = _open_panel(inputs, targets, account, stack)
         study = Study(file, index, _match(targets, index, inputs.fix_strand), maps, account, stack)

@@ -14,8 +14,8 @@ from hapjax.io.selection import Regions, Samples, choose_samples, parse_regions
 from hapjax.io.variants import Chunk, VariantFile
 from hapjax.panel.nesting import nest
 from hapjax.panel.sites import Sites, regions_on
+from hapjax.study.call_stores import Calls, SampleFacts
 from hapjax.study.report import Account, log
-from hapjax.study.targets import Calls, PhaseSetWatch
 
 PIECE_SITES = 8192
 
@@ -52,7 +52,7 @@ def rows_of_variants(
     """Without duplicate records, and without the sites that a panel cannot hold."""
     chunks = file.chunks(selection.region, selection.wanted)
     for contig, on_contig in itertools.groupby(chunks, lambda chunk: chunk.sites.contig):
-        watch, is_empty = PhaseSetWatch(len(file.samples)), True
+        facts, is_empty = SampleFacts.blank(len(file.samples)), True
         for chunk in on_contig:
             keep = _complete_sites(file, chunk, selection.drop_incomplete, account)
             _drop_duplicates(chunk.sites, keep, account)
@@ -62,9 +62,9 @@ def rows_of_variants(
             if not len(sites):
                 continue
             if any(record.has_phase_sets for record in chunk.records):
-                watch.see(Calls(calls, file.phase_sets(chunk)[keep]))
+                facts = facts.merged(SampleFacts.of(Calls(calls, file.phase_sets(chunk)[keep])))
             is_empty = False
-            yield PanelRows(sites, calls, file.samples, bool(watch.broken.any()))
+            yield PanelRows(sites, calls, file.samples, bool(facts.unphased.any()))
         if is_empty:
             log.warning("every site of contig %s in %s was dropped", contig, file.name)
 

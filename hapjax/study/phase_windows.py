@@ -1,13 +1,15 @@
-"""Phase a long contig in overlapping windows, and join them into one phase."""
+"""Phase a long contig in overlapping windows."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from hapjax.core.alleles import ABSENT
-from hapjax.study.targets import CallStore
+from hapjax.phasing.doubts import other_phasings
+from hapjax.study.call_stores import CallStore
+from hapjax.study.seams import Join, WindowEnds
 
 
 class WindowCalls(NamedTuple):
@@ -31,23 +33,14 @@ class PhasedCalls(NamedTuple):
     haplotypes: np.ndarray
     confidence: np.ndarray
 
+    def joined(self, join: Join) -> "PhasedCalls":
+        """A core's calls, in the phase of the whole contig."""
+        turned = np.where(join.is_turned[:, None], self.haplotypes[..., ::-1], self.haplotypes)
+        return self._replace(haplotypes=turned)
+
 
 Phaser = Callable[[WindowCalls], PhasedCalls]
 """Its results have samples first, as the window's calls do."""
-
-
-class _Seam(NamedTuple):
-    """What the next window must agree with.
-
-    Attributes:
-        tail: The (samples, sites, 2) haplotypes at the sites that it begins with.
-        last_set: Each sample's latest phase set.
-        last_turn: Whether that set's calls were turned.
-    """
-
-    tail: np.ndarray
-    last_set: np.ndarray
-    last_turn: np.ndarray
 
 
 def _edges(positions: np.ndarray, size: int, flank: int) -> list[int]:
@@ -65,48 +58,21 @@ def _read(store: CallStore, records: slice, samples: np.ndarray, rephase: bool) 
     return WindowCalls(records, calls, sets * (not rephase))
 
 
-def _turns_by_overlap(
-    window: WindowCalls, core: slice, phased: PhasedCalls, tail: np.ndarray
-) -> np.ndarray:
-    """Whose haplotypes disagree with the window before, at the heterozygote nearest to the seam.
-
-    That is the one that both windows know best. Where there is none the join is a guess, and
-    `phased.confidence` is made to say so.
-    """
-    heterozygous, who = window.heterozygous, np.arange(len(tail))
-    n_overlap = min(tail.shape[1], heterozygous.shape[1])
-    distance = np.abs(np.arange(n_overlap) - core.start)
-    nearness = heterozygous[:, :n_overlap] * (2 * n_overlap - distance)
-    unlinked = ~nearness.any(axis=1)
-    phased.confidence[unlinked, heterozygous[unlinked].argmax(axis=1)] = 0.5
-    nearest = nearness.argmax(axis=1)
-    return phased.haplotypes[who, nearest, 0] != tail[who, nearest, 0]
+def _side(window: WindowCalls, haplotypes: np.ndarray, seam: int, flank: int) -> np.ndarray:
+    """`WindowEnds.left` or `right`. The windows on both sides of a seam choose the same call."""
+    sites = np.arange(max(seam - flank, 0), min(seam + flank, haplotypes.shape[1]))
+    nearness = window.heterozygous[:, sites] * (flank + 1 - np.abs(sites - seam))
+    first, second = haplotypes[np.arange(len(haplotypes)), sites[nearness.argmax(axis=1)]].T
+    return np.sign(first - second) * nearness.any(axis=1)
 
 
-def _join(
-    seam: _Seam, window: WindowCalls, core: slice, phased: PhasedCalls
-) -> tuple[np.ndarray, _Seam]:
-    """A window's haplotypes, turned to go on from a seam, and the phase sets that they end in.
-
-    A phase set that crosses the seam decides the turn. The first window keeps the order of its
-    first set.
-    """
-    who, in_set = np.arange(len(seam.tail)), (window.heterozygous & (window.sets != 0))[:, core]
-    has_set = in_set.any(axis=1)
+def _outer_sets(window: WindowCalls, haplotypes: np.ndarray, core: slice) -> list[np.ndarray]:
+    """The four fields of `WindowEnds` that tell of phase sets."""
+    who, sets = np.arange(len(haplotypes)), window.sets * window.heterozygous
+    in_set = sets[:, core] != 0
     first, last = core.start + in_set.argmax(axis=1), core.stop - 1 - in_set[:, ::-1].argmax(axis=1)
-    first_is_turned = phased.haplotypes[who, first, 0] != window.calls[who, first, 0]
-    if seam.tail.shape[1]:
-        set_goes_on = has_set & (window.sets[who, first] == seam.last_set)
-        by_overlap = _turns_by_overlap(window, core, phased, seam.tail)
-        turns = np.where(set_goes_on, seam.last_turn != first_is_turned, by_overlap)
-    else:
-        turns = has_set & first_is_turned
-    haplotypes = np.where(turns[:, None, None], phased.haplotypes[..., ::-1], phased.haplotypes)
-    last_is_turned = haplotypes[who, last, 0] != window.calls[who, last, 0]
-    return haplotypes, seam._replace(
-        last_set=np.where(has_set, window.sets[who, last], seam.last_set),
-        last_turn=np.where(has_set, last_is_turned, seam.last_turn),
-    )
+    is_turned = haplotypes[..., 0] != window.calls[..., 0]
+    return [table[who, site] for site in (first, last) for table in (sets, is_turned)]
 
 
 class WindowedPhasing:
@@ -135,18 +101,15 @@ class WindowedPhasing:
         records = slice(max(start - self._flank, 0), min(stop + self._flank, self.n_records))
         return _read(self._store, records, self.samples, self._rephase)
 
-    def phase(self, number: int) -> PhasedCalls:
-        return self._phaser(self._calls(number))
-
-    def joined(self, windows: Iterable[PhasedCalls]) -> Iterator[PhasedCalls]:
-        """From what `phase` gives for each window: (sites, samples, 2) haplotypes in one phase,
-        and their confidences, a core at a time."""
-        n = len(self.samples)
-        seam = _Seam(np.zeros((n, 0, 2), np.int8), np.zeros(n, np.int32), np.zeros(n, bool))
-        for number, phased in enumerate(windows):
-            window, (start, stop) = self._calls(number), self.cores[number]
-            first = window.records.start
-            core = slice(start - first, stop - first)
-            haplotypes, seam = _join(seam, window, core, phased)
-            seam = seam._replace(tail=haplotypes[:, max(stop - self._flank, 0) - first :])
-            yield PhasedCalls(haplotypes[:, core].swapaxes(0, 1), phased.confidence[:, core].T)
+    def phase(self, number: int) -> tuple[PhasedCalls, WindowEnds]:
+        """The (sites, samples, 2) haplotypes of a window's core, with their confidences."""
+        window = self._calls(number)
+        core = slice(*(edge - window.records.start for edge in self.cores[number]))
+        haplotypes, confidence = self._phaser(window)
+        left, right = (_side(window, haplotypes, x, self._flank) for x in (core.start, core.stop))
+        if number:
+            # With no heterozygote near the seam, the join is a guess.
+            confidence[left == 0, window.heterozygous[left == 0].argmax(axis=1)] = 0.5
+        phased = PhasedCalls(haplotypes[:, core].swapaxes(0, 1), confidence[:, core].T)
+        sets, others = _outer_sets(window, haplotypes, core), other_phasings(phased.confidence)
+        return phased, WindowEnds._make([left, right, *sets, others[-1]])

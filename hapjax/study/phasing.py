@@ -1,10 +1,8 @@
 """Statistical phasing of a contig of the targets."""
 
 import collections
-import contextlib
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -15,15 +13,12 @@ from hapjax.core.errors import InputError
 from hapjax.io.maps import GeneticMap
 from hapjax.panel.sites import Sites
 from hapjax.phasing import sweeps
-from hapjax.phasing.doubts import OtherPhasings
 from hapjax.study import exclusions
+from hapjax.study.call_stores import CallStore
 from hapjax.study.contigs import MatchedContig
 from hapjax.study.matching import Link
 from hapjax.study.opening import Study
 from hapjax.study.phase_windows import PhasedCalls, Phaser, WindowCalls, WindowedPhasing
-from hapjax.study.report import log, progress
-from hapjax.study.sharing import Workshare
-from hapjax.study.targets import Calls, CallStore
 
 MAX_SITES = 8192
 _VMM_SITES = 400
@@ -150,36 +145,6 @@ class ContigPhaser:
         )
 
 
-class SharedPhasing:
-    """Contigs whose windows are phased by whichever process comes to them first."""
-
-    def __init__(self, work: Workshare, contigs: Mapping[str, WindowedPhasing]) -> None:
-        self._work, self.contigs = work, dict(contigs)
-        self._names = {
-            name: [f"phase-{i}-{number}" for number in range(len(contig.cores))]
-            for i, (name, contig) in enumerate(contigs.items())
-        }
-
-    def do_own_share(self) -> None:
-        for name, contig in self.contigs.items():
-            for number in _with_progress(name, contig):
-                if self._work.takes(result := self._names[name][number]):
-                    self._work.keep(result, contig.phase(number)._asdict())
-
-    def joined(self, name: str) -> Iterator[PhasedCalls]:
-        """It waits for the windows that other processes took."""
-        windows = (PhasedCalls(**self._work.kept(result)) for result in self._names[name])
-        return self.contigs[name].joined(windows)
-
-
-def _with_progress(name: str, contig: WindowedPhasing) -> Iterator[int]:
-    """The number of each window."""
-    with progress(f"Phasing {name}", "sites", contig.n_records) as bar:
-        for number, (start, stop) in enumerate(contig.cores):
-            yield number
-            bar.update(stop - start)
-
-
 def _panel_templates(matched: MatchedContig, window: WindowCalls) -> tuple[np.ndarray, np.ndarray]:
     """The panel's (sites, haplotypes) alleles in a window, and each site's least mismatch rate.
 
@@ -189,61 +154,3 @@ def _panel_templates(matched: MatchedContig, window: WindowCalls) -> tuple[np.nd
     frequency = (window.calls > 0).mean(axis=(0, 2))
     templates[~known] = (frequency > 0.5)[~known, None]
     return templates, np.where(known, 0, np.minimum(frequency, 1 - frequency) / 2)
-
-
-def _in_phased_order(calls: np.ndarray, haplotypes: np.ndarray) -> np.ndarray:
-    """(sites, samples, 2) calls in the order of their haplotypes. Missing alleles stay so."""
-    observed = calls.max(axis=2)
-    is_first, goes_first = calls[..., 0] == observed, haplotypes[..., 0] == observed
-    turns = (calls[..., 1] != ABSENT) & (is_first != goes_first)
-    return np.where(turns[..., None], calls[..., ::-1], calls)
-
-
-def needed_phasing(study: Study, matched: MatchedContig, seed: int) -> WindowedPhasing | None:
-    """That of the samples that are not in one phase along a contig, if there are any."""
-    store = matched.call_store
-    if not (samples := np.flatnonzero(store.unphased)).size:
-        return None
-    log.info(
-        "Phasing %d of %d samples on contig %s first", len(samples), store.n_samples, matched.name
-    )
-    return ContigPhaser.of(study, matched).by_copying(samples, seed, None, False)
-
-
-def replace_calls(study: Study, matched: MatchedContig, phased: Iterable[PhasedCalls]) -> None:
-    """Put a contig's calls in one phase, given the joined results of its `needed_phasing`."""
-    old, samples = matched.call_store, np.flatnonzero(matched.call_store.unphased)
-    new = study.stack.enter_context(contextlib.closing(CallStore(old.n_samples)))
-    new.assessments, done = old.assessments, 0
-    others = OtherPhasings(len(samples))
-    for haplotypes, confidence in phased:
-        alleles = old.read(np.arange(done, done + len(haplotypes))).alleles
-        alleles[:, samples] = _in_phased_order(alleles[:, samples], haplotypes)
-        new.append(Calls(alleles, np.ones(alleles.shape[:2], np.int32)))
-        turns = np.zeros(alleles.shape[:2], np.uint8)
-        turns[:, samples] = others.turns(confidence)
-        new.turns.append(turns)
-        done += len(alleles)
-    matched.call_store = new
-
-
-def ensure_phased(study: Study, matched: MatchedContig, seed: int = 0) -> None:
-    """Replace a contig's calls by phased ones, if any sample needs it."""
-    if (contig := needed_phasing(study, matched, seed)) is not None:
-        windows = map(contig.phase, _with_progress(matched.name, contig))
-        replace_calls(study, matched, contig.joined(windows))
-
-
-def phase_together(
-    work: Workshare, study: Study, contigs: Iterable[MatchedContig], seed: int
-) -> Callable[[MatchedContig], None]:
-    """Do this process's share of the `needed_phasing`. The result serves as `ensure_phased`."""
-    needs = ((matched.name, needed_phasing(study, matched, seed)) for matched in contigs)
-    shared = SharedPhasing(work, {name: need for name, need in needs if need is not None})
-    shared.do_own_share()
-
-    def ensure(matched: MatchedContig) -> None:
-        if matched.name in shared.contigs and matched.call_store.unphased.any():
-            replace_calls(study, matched, shared.joined(matched.name))
-
-    return ensure

@@ -18,7 +18,7 @@ from hapjax.panel.core import Panel
 from hapjax.panel.shelved import LongQueries, ShelvedPanel
 from hapjax.study import parameters
 from hapjax.study.opening import MatchedContig, Study
-from hapjax.study.phasing import ensure_phased
+from hapjax.study.phased_contigs import ensure_phased
 from hapjax.study.report import log, progress
 
 _SAMPLES_A_THREAD, _BYTES_A_CALL = 128, 64

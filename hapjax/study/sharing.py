@@ -6,13 +6,12 @@ has taken or finished, so the results do not depend on who made them, or when.
 
 import contextlib
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from hapjax.core import devices
-from hapjax.core.errors import InputError
 from hapjax.core.hosts import Team
 from hapjax.io import output
 from hapjax.io.streams import PathLike
@@ -48,11 +47,11 @@ class Workshare:
             np.savez(stream, allow_pickle=False, **arrays)
         self._announce(name)
 
-    def kept(self, name: str) -> dict[str, np.ndarray]:
-        """What some process has stored, or will."""
+    def kept(self, name: str, keys: Sequence[str] | None = None) -> dict[str, np.ndarray]:
+        """What some process has stored, or will; or only some of its arrays."""
         self._wait_for(name)
         with np.load(self._writer.folder / f"{name}.npz") as arrays:
-            return dict(arrays)
+            return {key: arrays[key] for key in keys or arrays}
 
     @contextlib.contextmanager
     def part(self, number: int) -> Iterator[PartStream]:
@@ -78,7 +77,10 @@ def share(out: PathLike | None, run: RunIdentity, work: Callable[[Workshare], No
     """Do some work on an output, with the job's other processes. `out` is that of process 0."""
     team = Team()
     with devices.only_local():
-        (_help if team.index else _lead)(team, out, run, work)
+        if team.index:
+            _help(team, out, work)
+        else:
+            _lead(team, out, run, work)
     team.agreed("joined", True)
 
 
@@ -88,19 +90,12 @@ def _lead(
     with VariantWriter(out, run.key) as writer:
         if writer.finished:
             log.info("Resuming: %d results of an earlier run are kept", len(writer.finished))
-        team.tell("invitation", json.dumps([str(writer.folder), writer.finished, run.outline]))
+        team.tell("invitation", json.dumps([str(writer.folder), writer.finished]))
         work(Workshare(team, writer, writer.finished))
 
 
-def _help(
-    team: Team, out: PathLike | None, run: RunIdentity, work: Callable[[Workshare], None]
-) -> None:
-    folder, finished, outline = json.loads(team.hear("invitation"))
-    if outline != run.outline:
-        raise InputError(
-            f"process {team.index} has other inputs, options or a different release than process "
-            "0; give every process the same command"
-        )
+def _help(team: Team, out: PathLike | None, work: Callable[[Workshare], None]) -> None:
+    folder, finished = json.loads(team.hear("invitation"))
     if Path(folder).is_dir():
         with VariantWriter(out, folder=Path(folder)) as writer:
             work(Workshare(team, writer, finished))

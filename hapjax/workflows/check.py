@@ -19,6 +19,6 @@ def check(inputs: Inputs) -> None:
                 matched.name,
                 f"{len(matched.typed):,}",
                 f"{matched.span[1] - matched.span[0]:,}",
-                matched.call_store.unphased.sum(),
+                matched.call_store.facts.unphased.sum(),
                 len(study.target.samples),
             )

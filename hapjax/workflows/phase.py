@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -12,18 +12,22 @@ from hapjax.core.alleles import ABSENT, MISSING
 from hapjax.core.errors import InputError
 from hapjax.io import bgzf, rewriting
 from hapjax.io.genotypes import UNNAMED_SET
+from hapjax.io.records import Record
 from hapjax.io.rewriting import Edit, Rewriter
 from hapjax.io.selection import Regions
 from hapjax.io.streams import PathLike, Source
 from hapjax.io.variants import Chunk, VariantFile
 from hapjax.study import evidence, resuming, sharing
+from hapjax.study.call_stores import haploid_calls
 from hapjax.study.genetic_maps import Maps
 from hapjax.study.inputs import Inputs
 from hapjax.study.opening import open_study
 from hapjax.study.phase_windows import PhasedCalls
-from hapjax.study.phasing import ContigPhaser, SharedPhasing
+from hapjax.study.phased_contigs import SharedPhasing
+from hapjax.study.phasing import ContigPhaser
+from hapjax.study.pooling import ReadingPool, reading_pool
 from hapjax.study.report import Account, log
-from hapjax.study.targets import haploid_calls, read_targets
+from hapjax.study.targets import read_targets
 
 _NO_QUALITY = -1
 _CHUNKS_A_PART = 8
@@ -32,19 +36,19 @@ OpenTargets = tuple[VariantFile, list[ContigPhaser]]
 
 
 @contextlib.contextmanager
-def _open_with_panel(inputs: Inputs) -> Iterator[OpenTargets]:
-    with open_study(inputs, keeps=lambda verdict: True) as study:
+def _open_with_panel(inputs: Inputs, pool: ReadingPool) -> Iterator[OpenTargets]:
+    with open_study(inputs, keeps=lambda verdict: True, pool=pool) as study:
         evidence.warn_of_targets_in_panel(study.target.samples, study.typed_contigs)
         yield study.target, [ContigPhaser.of(study, matched) for matched in study.contigs]
 
 
 @contextlib.contextmanager
-def _open_alone(inputs: Inputs, uses_map: bool) -> Iterator[OpenTargets]:
+def _open_alone(inputs: Inputs, pool: ReadingPool, uses_map: bool) -> Iterator[OpenTargets]:
     with contextlib.ExitStack() as stack:
         account, maps = stack.enter_context(Account(inputs.report)), Maps(inputs.map)
         file = VariantFile(stack.enter_context(Source(inputs.target)), inputs.samples)
-        targets = read_targets(file, inputs.region, stack)
-        called = {sites.contig: store.called for sites, store in targets}
+        targets = read_targets(file, inputs.region, stack, pool=pool)
+        called = {sites.contig: store.facts.called for sites, store in targets}
         evidence.require_calls(file, called, "any site")
         if uses_map:
             haploid = [sites.contig for sites, store in targets if not store.has_diploid_calls]
@@ -56,18 +60,26 @@ def _open_alone(inputs: Inputs, uses_map: bool) -> Iterator[OpenTargets]:
     account.show()
 
 
-def _by_chunk(
-    chunks: Iterable[Chunk], parts: Iterator[PhasedCalls]
-) -> Iterator[tuple[Chunk, PhasedCalls | None]]:
-    """Each chunk of records with its share of the phased parts, which are cut in other places."""
-    haplotypes, confidence = next(parts)
-    for chunk in chunks:
-        while len(haplotypes) < (n_sites := len(chunk.sites)):
-            more = next(parts)
-            haplotypes = np.concatenate([haplotypes, more.haplotypes])
-            confidence = np.concatenate([confidence, more.confidence])
-        yield chunk, PhasedCalls(haplotypes[:n_sites], confidence[:n_sites])
-        haplotypes, confidence = haplotypes[n_sites:], confidence[n_sites:]
+def _phased_runs(phasing: SharedPhasing, name: str) -> Callable[[int, int], PhasedCalls | None]:
+    """Gives a run of a contig's records in one phase, or None if the contig is not phased."""
+    if name not in phasing.contigs:
+        return lambda start, stop: None
+    contig, fetch = phasing.contigs[name], phasing.results(name)
+
+    @functools.lru_cache(1)
+    def core(number: int) -> PhasedCalls:
+        phased, join = fetch(number)
+        return phased.joined(join)
+
+    def run(start: int, stop: int) -> PhasedCalls:
+        parts = [
+            [table[max(start - first, 0) : stop - first] for table in core(number)]
+            for number, (first, after) in enumerate(contig.cores)
+            if first < stop and start < after
+        ]
+        return PhasedCalls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    return run
 
 
 def _new_calls(chunk: Chunk, haplotypes: np.ndarray, ploidy: np.ndarray) -> np.ndarray:
@@ -117,6 +129,13 @@ class _PhasedText:
         return bgzf.compress(b"".join(lines))
 
 
+def _runs(batches: Iterator[list[Record]]) -> Iterator[tuple[list[Record], tuple[int, int]]]:
+    """Each of a contig's batches, with the run of its records."""
+    start = 0
+    for batch in batches:
+        yield batch, (start, start := start + len(batch))
+
+
 def _write(
     work: sharing.Workshare,
     targets: OpenTargets,
@@ -126,19 +145,18 @@ def _write(
 ) -> None:
     """Write this process's share of the records. Those of contigs that are not phased pass."""
     (file, contigs), part_numbers = targets, itertools.count()
-    by_contig = itertools.groupby(file.chunks(region), lambda chunk: chunk.sites.contig)
-    for contig, (name, chunks) in zip(contigs, by_contig, strict=True):
-        pairs: Iterator[tuple[Chunk, PhasedCalls | None]] = ((chunk, None) for chunk in chunks)
-        if name in phasing.contigs:
-            pairs = _by_chunk(chunks, phasing.joined(name))
-        for first in pairs:
-            of_part = itertools.chain([first], itertools.islice(pairs, _CHUNKS_A_PART - 1))
+    by_contig = itertools.groupby(file.batches(region), lambda batch: batch[0].contig)
+    for contig, (name, batches) in zip(contigs, by_contig, strict=True):
+        phased, ploidy, runs = _phased_runs(phasing, name), contig.call_store.ploidy, _runs(batches)
+        for first in runs:
+            of_part = itertools.chain([first], itertools.islice(runs, _CHUNKS_A_PART - 1))
             if work.takes(number := next(part_numbers)):
                 with work.part(number) as stream:
-                    ploidy = contig.call_store.ploidy
-                    stream.writelines(text.blocks(*pair, ploidy) for pair in of_part)
-            else:
-                for record in (record for chunk, _ in of_part for record in chunk.records):
+                    chunks = ((file.chunk(batch), phased(*run)) for batch, run in of_part)
+                    stream.writelines(text.blocks(*pair, ploidy) for pair in chunks)
+                continue
+            for batch, _ in of_part:
+                for record in batch if work.is_leader else ():
                     text.rewriter.note(record)
     header = text.rewriter.header(file.samples)
     work.finish(next(part_numbers), header, text.rewriter.last_position)
@@ -163,8 +181,8 @@ def phase_files(
         )
     inputs.check_outputs(out)
     run = resuming.identify(inputs, (method, ne, min_frequency, rephase, seed, resources.memory()))
-    opened = _open_with_panel(inputs) if has_panel else _open_alone(inputs, uses_map=copies)
-    with opened as (file, contigs):
+    opened = _open_with_panel if has_panel else functools.partial(_open_alone, uses_map=copies)
+    with reading_pool(out, run) as pool, opened(inputs, pool) as (file, contigs):
         everyone, windows = np.arange(len(file.samples)), {}
         for contig in contigs:
             if has_panel and not contig.has_templates:

@@ -11,8 +11,10 @@ from hapjax.core import keeping
 from hapjax.imputation.window import CopyingModel
 from hapjax.io import writer
 from hapjax.panel import ordering
-from hapjax.phasing.doubts import OtherPhasings
-from hapjax.study.phasing import SharedPhasing
+from hapjax.phasing.doubts import other_phasings
+from hapjax.study.phase_windows import PhasedCalls
+from hapjax.study.phased_contigs import SharedPhasing
+from hapjax.study.seams import Join
 from hapjax.workflows.impute import kept
 from hapjax.workflows.impute.probabilities import Probabilities
 from tests import files
@@ -115,9 +117,7 @@ def test_the_output_is_indexed_without_being_read(sampled, monkeypatch):
 
 def test_other_phasings_switch_as_often_as_the_phase_is_in_doubt():
     confidence = np.random.default_rng(0).choice([1, 1, 0.95, 0.75, 0.5], (60, 3))
-    others = OtherPhasings(3)
-    turns = np.concatenate([others.turns(part) for part in np.split(confidence, [7, 40])])
-    np.testing.assert_array_equal(turns, OtherPhasings(3).turns(confidence))
+    turns = other_phasings(confidence)
     switches = turns ^ np.pad(turns, [(1, 0), (0, 0)])[:-1]
     np.testing.assert_array_equal(np.bitwise_count(switches), np.rint(4 - 4 * confidence))
     assert all((switches == 1 << other).any() for other in range(3))
@@ -136,7 +136,8 @@ def test_dosages_are_the_mean_over_phasings_in_the_phase_of_the_best(sampled, mo
     calls, confidence = array.alleles()[:30], np.ones((30, 35))
     confidence[12] = 0.5
     monkeypatch.setattr(SharedPhasing, "do_own_share", lambda _: None)
-    monkeypatch.setattr(SharedPhasing, "joined", lambda *_: [(calls, confidence)])
+    joined = PhasedCalls(calls, confidence), Join(np.zeros(35, bool), np.zeros(35, np.uint8))
+    monkeypatch.setattr(SharedPhasing, "results", lambda *_: lambda number: joined)
     for row in array.rows[12:30]:
         row[9:] = [cell[::-1] for cell in row[9:]]
     best, switched = map(haplotype_dosages, ("array.vcf", array.write("switched.vcf")))

@@ -1,12 +1,15 @@
 """Which contigs, regions and files a run uses, and what it does when there is little to go on."""
 
+import functools
 from pathlib import Path
 
+import numpy as np
 import pysam
 import pytest
 
 import hapjax as hj
 from hapjax.io.selection import SampleLists
+from hapjax.study.call_stores import Calls, SampleFacts
 from hapjax.study.inputs import Inputs
 from hapjax.study.opening import open_study
 from tests import files
@@ -147,3 +150,14 @@ def test_a_contig_is_not_declared_shorter_than_its_records(study, command, name)
         assert "##contig=<ID=20,assembly=b37>" in str(file.header)
         assert len(list(file.fetch("20"))) >= 30
     assert Path(name).stat().st_mode & 0o777 == 0o600
+
+
+def test_whose_phase_is_broken_is_found_from_calls_in_any_order():
+    rng = np.random.default_rng(0)
+    alleles = rng.choice(np.array([0, 0, 0, 1], np.int8), (6, 400, 2))
+    sets = rng.choice(np.array([0, 1, 1, 1, 2**31 - 1, 2**31 - 1], np.int32), (6, 400))
+    is_heterozygous = alleles[..., 0] != alleles[..., 1]
+    seen = [set(own[where].tolist()) for own, where in zip(sets.T, is_heterozygous.T, strict=True)]
+    parts = (SampleFacts.of(Calls(alleles[x], sets[x])) for x in ([4, 0], [5], [2, 1, 3]))
+    found = functools.reduce(SampleFacts.merged, parts, SampleFacts.blank(400))
+    assert found.unphased.tolist() == [0 in own or len(own) > 1 for own in seen]

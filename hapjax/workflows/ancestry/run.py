@@ -20,12 +20,12 @@ from hapjax.io.records import encode
 from hapjax.io.selection import listed
 from hapjax.io.streams import PathLike
 from hapjax.study import evidence
+from hapjax.study.call_stores import haploid_calls
 from hapjax.study.contigs import MatchedContig
 from hapjax.study.inputs import Inputs
 from hapjax.study.opening import Study, open_study
-from hapjax.study.phasing import ensure_phased
+from hapjax.study.phased_contigs import ensure_phased
 from hapjax.study.report import log, progress
-from hapjax.study.targets import haploid_calls
 from hapjax.workflows.ancestry.calls import AncestryCalls, Tracts
 
 _TRACT_COLUMNS = "#contig", "start", "end", "sample", "haplotype", "ancestry", "probability"

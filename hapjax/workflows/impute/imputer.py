@@ -16,9 +16,10 @@ from hapjax.imputation.window import CopyingModel
 from hapjax.io.streams import PathLike
 from hapjax.io.tabix import PartStream
 from hapjax.panel.sites import Region
-from hapjax.study import phasing, windows
+from hapjax.study import windows
 from hapjax.study.contigs import MatchedContig
 from hapjax.study.opening import Study
+from hapjax.study.phased_contigs import phase_together
 from hapjax.study.report import log
 from hapjax.study.sharing import Workshare
 from hapjax.workflows.impute import header, target_only
@@ -136,17 +137,16 @@ class Imputer:
         for part in self.parts:
             _warn_if_barely_typed(part)
         imputed = (x for x in study.contigs if x.name in self.imputed_contigs)
-        ensure_phased = phasing.phase_together(work, study, imputed, self._settings.seed)
+        phase_together(work, study, imputed, self._settings.seed)
         numbers = filter(work.takes, range(len(self.parts)))
         prepared = tiles.ahead(self._prepare, numbers, int(has_spare_thread()), lead=1)
         with contextlib.closing(prepared):
             for number, model in prepared:
-                ensure_phased(self.parts[number].matched)
                 with work.part(number) as stream:
                     self._write_part(stream, self.parts[number], model, tuning)
                 del model  # Its memory is needed for the window after the next.
         passed = (x for x in study.contigs if x.name not in self.imputed_contigs)
-        has_phase_sets = any(matched.call_store.has_named_sets for matched in passed)
+        has_phase_sets = any(matched.call_store.facts.has_named_set.any() for matched in passed)
         text = header.header_text(study, fields, has_phase_sets=has_phase_sets)
         work.finish(len(self.parts), text, max(map(header.last_position, study.contigs)))
 

@@ -12,10 +12,10 @@ from hapjax.imputation.arrays import keep_observed
 from hapjax.imputation.window import LANES, SCALE, Window
 from hapjax.io.spool import Spool
 from hapjax.phasing.doubts import N_PHASINGS
+from hapjax.study.call_stores import haploid_calls
 from hapjax.study.contigs import MatchedContig
 from hapjax.study.exclusions import find_exclusions
 from hapjax.study.report import progress
-from hapjax.study.targets import haploid_calls
 from hapjax.study.windows import Span, WindowModel
 
 NO_HAPLOTYPE = SCALE + 1

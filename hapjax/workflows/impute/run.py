@@ -20,6 +20,7 @@ from hapjax.study.aligned_samples import alignment_paths
 from hapjax.study.inputs import Inputs
 from hapjax.study.opening import Study, open_study
 from hapjax.study.panel_files import PanelPaths
+from hapjax.study.pooling import ReadingPool, reading_pool
 from hapjax.workflows.impute import kept
 from hapjax.workflows.impute.imputer import Imputer, ImputeSettings
 from hapjax.workflows.impute.low_coverage.imputer import SequencingImputer, SequencingSettings
@@ -105,7 +106,8 @@ def impute_files(
     settings = ImputeSettings(fields, voting, exact, seed, windows.budget(), keep)
     identity = resuming.identify(inputs, (settings, likelihoods, haploid), params)
     given, maps = (None, {}) if params is None else parameters.load(params)
-    _impute(_ImputeJob(inputs, out, settings, identity, given, maps, save_params), reads)
+    with reading_pool(out, identity) as pool:
+        _impute(_ImputeJob(inputs, out, settings, identity, given, maps, save_params), reads, pool)
 
 
 def _voting(method: str, solutions: str, min_support: int, smooth: bool) -> Voting | None:
@@ -130,7 +132,7 @@ def _check_sources(
         raise InputError("--fasta needs --bam or --bam-list")
 
 
-def _impute(job: _ImputeJob, reads: _ReadOptions) -> None:
+def _impute(job: _ImputeJob, reads: _ReadOptions, pool: ReadingPool) -> None:
     inputs, settings, maps = job.inputs, job.settings, job.maps
     if reads.paths:
         with sequenced.open_reads(inputs, reads.paths, reads.fasta, _REGION_FLANK, maps) as found:
@@ -142,6 +144,7 @@ def _impute(job: _ImputeJob, reads: _ReadOptions) -> None:
         learned=maps,
         keeps=matching.is_no_duplicate,
         likelihoods=reads.likelihoods or None,
+        pool=pool,
     ) as study:
         if study.has_likelihoods:
             _impute_sequenced(job, sequenced.of_likelihoods(study), reads.haploid)
