@@ -151,6 +151,10 @@ CALLS = {
     "probhap.recalibrate": lambda: _on_the_host(
         lambda x: hj.probhap.recalibrate(READS.with_error(x[0])), RATES
     ),
+    "probhap.polish": lambda: _on_the_host(
+        lambda x, found=hj.probhap.phase(READS): hj.probhap.polish(READS.with_error(x[0]), found),  # noqa: B008
+        RATES,
+    ),
     "probhap.prune": lambda: _on_the_host(
         lambda x, found=hj.probhap.phase(READS): hj.probhap.prune(found, min_link=x[0]),  # noqa: B008
         RATES,

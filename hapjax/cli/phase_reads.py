@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 class _MethodOptions(TypedDict):
     objective: str
     recalibrate: bool
+    polish: bool
     majority: bool
     max_coverage: int
     min_confidence: float
@@ -52,6 +53,13 @@ def _score(name: str, default: float, help: str) -> options.Decorator:
     default=True,
     show_default=True,
     help="Learn the true error rates, for the scores.",
+)
+@click.option(
+    "--polish/--no-polish",
+    default=True,
+    show_default=True,
+    help="Allow for chimeric reads. It is off with another objective, --no-recalibrate or "
+    "--majority.",
 )
 @options.flag("--majority", "Finish with a majority vote at each site.")
 @click.option(

@@ -2,7 +2,8 @@
 
 from hapjax.probhap.likelihood import log_likelihood
 from hapjax.probhap.model import phase
+from hapjax.probhap.polishing import polish
 from hapjax.probhap.refine import prune, recalibrate
 from hapjax.probhap.scores import Phasing
 
-__all__ = ["Phasing", "log_likelihood", "phase", "prune", "recalibrate"]
+__all__ = ["Phasing", "log_likelihood", "phase", "polish", "prune", "recalibrate"]

@@ -13,7 +13,10 @@ from hapjax.probhap.fragments import LEAST_ERROR, Fragments, checked_list
 from hapjax.probhap.model import phase, refuse_tracing
 from hapjax.probhap.scores import Phasing
 
-_PRIOR_CALLS = 20.0
+PRIOR_CALLS = 20.0
+FIRST_ERROR = 0.01
+"""EM climbs slowly from an error near zero, so it starts from a doubtful one."""
+
 _TRAINING_CALLS = 16_000
 
 
@@ -36,8 +39,8 @@ class _Qualities(NamedTuple):
     ) -> Float[np.ndarray, " scores"]:
         """EM's update: the expected fraction of each score's calls that are wrong."""
         size = len(self.stated)
-        wrong = np.bincount(self.training_phred, call_error, size) + _PRIOR_CALLS * self.stated
-        calls = np.bincount(self.training_phred, minlength=size) + _PRIOR_CALLS
+        wrong = np.bincount(self.training_phred, call_error, size) + PRIOR_CALLS * self.stated
+        calls = np.bincount(self.training_phred, minlength=size) + PRIOR_CALLS
         return (wrong / calls).clip(LEAST_ERROR, 0.5)
 
 
@@ -71,8 +74,7 @@ def recalibrate(
     samples = checked_list(fragments)
     refuse_tracing("recalibrate", samples)
     qualities = [_qualities(sample) for sample in samples]
-    # EM climbs slowly from an error near zero, so it starts from a doubtful one.
-    rates = [np.maximum(x.stated, 0.01) for x in qualities]
+    rates = [np.maximum(x.stated, FIRST_ERROR) for x in qualities]
     for _ in range(checks.count("iterations", iterations)):
         training = [
             x.training.with_error(rate[x.training_phred])

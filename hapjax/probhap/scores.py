@@ -51,7 +51,7 @@ class Phasing(NamedTuple):
     log_likelihood: np.float64
 
 
-class _Voters(NamedTuple):
+class Voters(NamedTuple):
     """Who has a say in the assignment.
 
     Attributes:
@@ -81,7 +81,7 @@ class _Assignment(NamedTuple):
     other_calls: Float[np.ndarray, " calls"]
 
 
-class _SiteScores(NamedTuple):
+class SiteScores(NamedTuple):
     posterior: Float[np.ndarray, " sites"]
     transition: Float[np.ndarray, " sites"]
     link: Float[np.ndarray, " sites"]
@@ -97,10 +97,14 @@ def _totals(
     return np.bincount(group, values, size).astype(float, copy=False)
 
 
-def _voters(
-    fragments: Fragments, block: Int[np.ndarray, " sites"], is_aside: Bool[np.ndarray, " reads"]
-) -> _Voters:
-    """A read that was set aside may cross blocks. It speaks only in that of its middle call."""
+def voters_in(
+    fragments: Fragments,
+    block: Int[np.ndarray, " sites"],
+    is_aside: Bool[np.ndarray, " reads"] | None = None,
+) -> Voters:
+    """A read that is aside, as all are by default, may cross blocks. It speaks only in that of its
+    middle call."""
+    is_aside = np.ones(fragments.n_reads, bool) if is_aside is None else is_aside
     read, block_of_call = fragments.read, block[fragments.site]
     inside = np.flatnonzero(block_of_call >= 0)
     begins = np.flatnonzero(np.diff(read[inside], prepend=-1))
@@ -108,12 +112,12 @@ def _voters(
     home = np.full(fragments.n_reads, -1)
     home[read[middles]] = block_of_call[middles]
     counts = (block_of_call >= 0) & (block_of_call == home[read])
-    return _Voters(home, is_aside, counts, np.where(counts, fragments.weights, 0))
+    return Voters(home, is_aside, counts, np.where(counts, fragments.weights, 0))
 
 
 def _vote(
     fragments: Fragments,
-    voters: _Voters,
+    voters: Voters,
     haplotype: Int8[np.ndarray, " sites"],
     origin: Int8[np.ndarray, " reads"],
 ) -> _Assignment:
@@ -131,7 +135,7 @@ def _vote(
 
 
 def _assignment(
-    fragments: Fragments, thinned: ThinnedReads, voters: _Voters, best: Marginals
+    fragments: Fragments, thinned: ThinnedReads, voters: Voters, best: Marginals
 ) -> _Assignment:
     """The exact assignment. If reads were thinned, all of them then vote on each allele."""
     haplotype, origin = best.haplotype, best.origin[thinned.owner]
@@ -145,7 +149,7 @@ def _assignment(
 
 
 def _by_majority(
-    fragments: Fragments, voters: _Voters, chosen: _Assignment
+    fragments: Fragments, voters: Voters, chosen: _Assignment
 ) -> tuple[_Assignment, Bool[np.ndarray, " sites"]]:
     """Section 4.6: the allele that most calls support, and the sites where they tie."""
     read = fragments.read
@@ -175,7 +179,7 @@ def _log_calls(
 
 
 def _emission(
-    fragments: Fragments, voters: _Voters, is_wrong: Bool[np.ndarray, " calls"]
+    fragments: Fragments, voters: Voters, is_wrong: Bool[np.ndarray, " calls"]
 ) -> Float[np.ndarray, " sites"]:
     log_right, log_wrong = _log_calls(fragments)
     assigned = np.where(is_wrong, log_wrong, log_right)
@@ -185,7 +189,7 @@ def _emission(
 
 def _site_scores(
     blocks: ReadBlocks, pair: Float[np.ndarray, "sites 2 2"], haplotype: Int8[np.ndarray, " sites"]
-) -> _SiteScores:
+) -> SiteScores:
     """The confidence scores of section 4.4.3. All are 1 at a block's first site."""
     sites = np.arange(len(haplotype))
     previous = sites.copy()
@@ -196,14 +200,12 @@ def _site_scores(
     transition = both_right / pair[sites, before].sum(axis=1).clip(1e-30)
     link = both_right + pair[sites, 1 - before, 1 - haplotype]
     is_first = blocks.label == sites
-    return _SiteScores(
-        *(np.where(is_first, 1, x).clip(0, 1) for x in (posterior, transition, link))
-    )
+    return SiteScores(*(np.where(is_first, 1, x).clip(0, 1) for x in (posterior, transition, link)))
 
 
 def _origin_probability_aside(
     fragments: Fragments,
-    voters: _Voters,
+    voters: Voters,
     chosen: _Assignment,
     posterior: Float[np.ndarray, " sites"],
 ) -> Float[np.ndarray, " reads"]:
@@ -228,7 +230,7 @@ def phasing(
     """The assignment of `best` with the posteriors of `scored`, and as yet no log-likelihood."""
     block, exact_calls = thinned.blocks.label, thinned.blocks.calls
     origin_one = scored.origin_one[thinned.owner]
-    voters = _voters(fragments, block, is_aside=np.isnan(origin_one))
+    voters = voters_in(fragments, block, is_aside=np.isnan(origin_one))
     chosen, is_phased = _assignment(fragments, thinned, voters, best), block >= 0
     if majority:
         chosen, is_tied = _by_majority(fragments, voters, chosen)
@@ -260,6 +262,22 @@ def phasing(
         link=scores.link,
         confidence=np.where(block >= 0, confidence, 0.5),
         call_error=call_error,
+        corrections=np.int64(is_wrong.sum()),
+        log_likelihood=np.float64(np.nan),
+    )
+
+
+def with_new_origins(fragments: Fragments, found: Phasing) -> Phasing:
+    """A phasing whose haplotype has been changed, with the origins and scores that follow."""
+    voters = voters_in(fragments, found.block)
+    chosen = _vote(fragments, voters, found.haplotype, found.origin)
+    expected = chosen.haplotype[fragments.site] ^ chosen.origin[fragments.read]
+    is_wrong = voters.counts & (fragments.allele != expected)
+    probability = _origin_probability_aside(fragments, voters, chosen, found.posterior)
+    return found._replace(
+        emission=_emission(fragments, voters, is_wrong),
+        origin=np.where(voters.home >= 0, chosen.origin, MISSING).astype(np.int8),
+        origin_probability=np.where(voters.home >= 0, probability.clip(0, 1), 0.5),
         corrections=np.int64(is_wrong.sum()),
         log_likelihood=np.float64(np.nan),
     )

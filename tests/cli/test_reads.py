@@ -253,5 +253,5 @@ def test_real_fosmids_beat_hapcut2(peer_files):
     (switches, pairs), (flips, _) = (
         map(int, x.split("\t")[2:]) for x in lines if x.startswith(("long", "flips"))
     )
-    assert switches + flips < 303
+    assert switches + flips < 260  # It is 296 with --no-polish, and 303 for HapCUT2.
     assert pairs >= 29_298

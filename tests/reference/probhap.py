@@ -49,3 +49,12 @@ def slope(function, error):
             for call in np.eye(len(error), dtype=bool)
         ]
     )
+
+
+def chimeric_read(differs, error, change):
+    """A read's likelihood, and each call's posterior of being wrong and of a change of origin."""
+    origins = np.array(list(itertools.product((0, 1), repeat=len(differs))))
+    is_wrong, has_changed = origins != differs, np.diff(origins, prepend=origins[:, :1]) != 0
+    weights = np.where(is_wrong, error, 1 - error).prod(axis=1) / 2
+    weights *= np.where(has_changed, change, 1 - change)[:, 1:].prod(axis=1)
+    return weights.sum(), weights @ is_wrong / weights.sum(), weights @ has_changed / weights.sum()

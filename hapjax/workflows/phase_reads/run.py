@@ -44,6 +44,13 @@ class Method:
     min_posterior: float = 0.0
     min_emission: float = 0.0
     min_transition: float = 0.0
+    polish: bool = True
+
+    @property
+    def polishes(self) -> bool:
+        """Each of the other choices asks for the optimum or the vote that it names."""
+        is_default = self.objective == "origins" and self.recalibrate and not self.majority
+        return self.polish and is_default
 
 
 class _Rereadable:
@@ -93,6 +100,8 @@ def _phase_batch(batch: list[Fragments], method: Method) -> list[probhap.Phasing
         max_coverage=method.max_coverage,
         score_error=learned_errors,
     )
+    if method.polishes:
+        phasings = list(map(probhap.polish, batch, phasings))
     return [
         probhap.prune(
             phasing,
