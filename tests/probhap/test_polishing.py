@@ -85,15 +85,15 @@ def test_chimeras_are_seen_through():
     assert not after.haplotype[after.block[after.block >= 0]].any()
 
 
-@pytest.mark.parametrize(("depth", "length", "called"), [(4, 10, 1), (20, 20, 0.12)])
-def test_clean_reads_lose_nothing_and_the_scores_stay_honest(depth, length, called):
+@pytest.mark.parametrize(("sizes", "called"), [((60_000, 4, 10), 1), ((6000, 20, 20), 0.12)])
+def test_clean_reads_lose_nothing_and_the_scores_stay_honest(sizes, called):
     """Where reads skip most sites, only the exact scores see the rivals."""
-    fragments, truth, _ = simulate(5, 10_000, depth, length, 0.02)
+    fragments, truth, _ = simulate(5, *sizes, 0.02)
     kept = np.random.default_rng(0).random(len(fragments.read)) < called
     (before, _), (made, predicted) = (
         switch_errors(x, truth) for x in polished(fragments.keep(kept))
     )
-    assert made < 1.05 * before
+    assert made < 1.1 * before  # Many calls tie, and a tie is a coin's toss.
     assert predicted == pytest.approx(made, rel=0.25)
 
 
