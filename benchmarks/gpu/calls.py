@@ -23,7 +23,7 @@ from hapjax.ls import lattice, streaming
 from hapjax.ls.factors import Reference
 from hapjax.panel.core import layout
 from hapjax.phasing import sweeps
-from hapjax.phasing.cohort import Cohort
+from hapjax.phasing.cohort import Census, Cohort
 from hapjax.phasing.passes import Sweep
 from hapjax.probhap import blocks, junction, messages, passes
 from hapjax.probhap.fragments import CERTAIN
@@ -265,8 +265,9 @@ def low_coverage(work: Workload) -> Call:
 def phasing(work: Workload) -> Call:
     """One sweep, which takes a step at every site."""
     reference, genotypes = work.panel.to_array(), work.genotypes
-    cohort = Cohort(reference, genotypes, np.zeros(genotypes.shape[:2], int))
+    cohort = Cohort(Census.of(reference, genotypes), genotypes, np.zeros(genotypes.shape[:2], int))
     cohort.telling[:] = True
     params = sweeps.default_params(work.panel.positions / 1e6, work.panel.n_haplotypes)
     sweep = Sweep(cohort, reference, params, backwards=False, width=16)
-    return Call(sweep.run, sweep.inputs(None), lambda found: found[:, : len(reference)])
+    copied = sweep.copied(None)
+    return Call(sweep.run, (copied, sweep.calls(copied)), lambda found: found[:, : len(reference)])

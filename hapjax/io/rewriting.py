@@ -22,6 +22,10 @@ class Edit(NamedTuple):
     quality: bytes = b"."
 
 
+EditFields = tuple[int, bytes, bytes, bytes]
+"""An `Edit`, or a plain tuple, which is several times as fast to make."""
+
+
 def phred(probability_right: np.ndarray) -> np.ndarray:
     wrong = np.clip(1 - probability_right.astype(float), 10 ** (-MAX_PQ / 10), 1)
     return np.round(-10 * np.log10(wrong)).astype(int)
@@ -148,7 +152,7 @@ class Rewriter:
     def line(
         self,
         record: Record,
-        edits: Sequence[Edit],
+        edits: Sequence[EditFields],
         kept: Sequence[int] | None = None,
         *,
         bars: bool = False,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Float32, Int8, Int32, Integer
 
-from hapjax.phasing.cohort import Cohort, Posterior
+from hapjax.phasing.cohort import Census, Cohort, Posterior
 
 _FEWEST_SAMPLES, _MOST_SAMPLES = 3, 16
 _LEAST_PANEL = 64
@@ -35,14 +35,15 @@ class LeftOut(NamedTuple):
         """Samples spread over the first `n_panel` haplotypes, if those are enough to spare some."""
         if n_panel < _LEAST_PANEL:
             return None
-        count = np.clip(len(targets.alleles), _FEWEST_SAMPLES, _MOST_SAMPLES)
+        count = np.clip(targets.census.n_samples, _FEWEST_SAMPLES, _MOST_SAMPLES)
         firsts = 2 * np.linspace(0, n_panel // 2 - 1, count).astype(np.int32)
         columns = np.stack([firsts, firsts + 1], axis=1)
         truth = reference[:, columns].swapaxes(0, 1).astype(np.int8)
         # A sweep steps only at the targets' telling sites.
         truth[:, ~targets.telling, 1] = truth[:, ~targets.telling, 0]
-        cohort = Cohort(reference, np.sort(truth), np.zeros(truth.shape[:2], np.int8))
-        cohort.n_options, cohort.telling = targets.n_options, targets.telling
+        census = Census.of(reference, truth)._replace(n_options=targets.census.n_options)
+        cohort = Cohort(census, np.sort(truth), np.zeros(truth.shape[:2], np.int8))
+        cohort.telling = targets.telling
         return cls(columns, truth, cohort)
 
     def outcomes(
@@ -63,12 +64,10 @@ def _features(stated: Float32[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shap
     return np.stack([log_odds, np.tanh(log_odds / 2)], axis=-1)
 
 
-def calibrated(
-    confidence: Float32[np.ndarray, "samples sites"],
-    stated: Float32[np.ndarray, " pairs"],
-    is_right: Bool[np.ndarray, " pairs"],
-) -> Float32[np.ndarray, "samples sites"]:
-    """Confidences under a logistic regression of the outcomes, drawn towards changing nothing."""
+def fitted_curve(
+    stated: Float32[np.ndarray, " pairs"], is_right: Bool[np.ndarray, " pairs"]
+) -> Float[np.ndarray, " 2"]:
+    """The weights of a logistic regression of the outcomes, drawn towards changing nothing."""
     features, unchanged = _features(stated), np.array([1.0, 0.0])
     weights = np.zeros(2)
     for _ in range(_NEWTON_STEPS):
@@ -76,5 +75,11 @@ def calibrated(
         slope = features.T @ (is_right - right) - _PRIOR_WEIGHT * (weights - unchanged)
         curvature = (features.T * right * (1 - right)) @ features + _PRIOR_WEIGHT * np.eye(2)
         weights += np.linalg.solve(curvature, slope)
-    log_odds = (_features(confidence) @ weights).clip(0)
+    return weights
+
+
+def calibrated(
+    confidence: Float32[np.ndarray, "samples sites"], curve: Float[np.ndarray, " 2"]
+) -> Float32[np.ndarray, "samples sites"]:
+    log_odds = (_features(confidence) @ curve).clip(0)
     return (1 / (1 + np.exp(-log_odds))).astype(np.float32)

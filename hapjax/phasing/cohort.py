@@ -1,5 +1,7 @@
 """Calls being phased: what the beam may choose at each, and the haplotypes that choices make."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Bool, Float32, Int, Int8, Integer
 
@@ -45,8 +47,32 @@ def _counts(
     return np.stack([(alleles == allele).sum(axis=1) for allele in range(n_alleles)], axis=1)
 
 
+class Census(NamedTuple):
+    """What all of a window's samples and its reference have between them.
+
+    Attributes:
+        n_options: 4 if any allele is missing, and otherwise 2.
+    """
+
+    n_alleles: Integer[np.ndarray, " sites"]
+    counts: Int[np.ndarray, "sites alleles"]
+    n_samples: int
+    n_options: int
+
+    @classmethod
+    def of(
+        cls,
+        reference: Integer[np.ndarray, "sites haplotypes"],
+        calls: Int8[np.ndarray, "samples sites 2"],
+    ) -> "Census":
+        cohort = calls.swapaxes(0, 1).reshape(len(reference), -1)
+        n_alleles = 1 + np.maximum(cohort.max(axis=1), reference.max(axis=1, initial=1))
+        counts = _counts(reference, n_alleles.max()) + _counts(cohort, n_alleles.max())
+        return cls(n_alleles, counts, len(calls), 4 if (cohort == MISSING).any() else 2)
+
+
 class Cohort:
-    """(samples, sites, 2) calls, beside a (sites, haplotypes) reference.
+    """(samples, sites, 2) calls: all the samples of a census, or a run of them from the `first`.
 
     Each call's phase is relative to an anchor: the last heterozygote that opens a phase set, or is
     in none and has no private allele. Posteriors are (samples, sites, options), as in `beam`.
@@ -59,19 +85,16 @@ class Cohort:
 
     def __init__(
         self,
-        reference: Integer[np.ndarray, "sites haplotypes"],
+        census: Census,
         calls: Int8[np.ndarray, "samples sites 2"],
         sets: Integer[np.ndarray, "samples sites"],
+        first: int = 0,
     ) -> None:
+        self.census, self.samples, counts = census, slice(first, first + len(calls)), census.counts
         self.missing = (calls == MISSING).sum(axis=2, dtype=np.int8)
         self.heterozygous = (calls[..., 0] != calls[..., 1]) & (self.missing == 0)
-        self.n_options = 4 if self.missing.any() else 2
         sets = np.where(self.heterozygous, sets, 0)
         self.roles, self.nested = _roles(sets)
-
-        self.n_alleles = 1 + np.maximum(calls.max(axis=(0, 2)), reference.max(axis=1, initial=1))
-        cohort, width = calls.swapaxes(0, 1).reshape(len(reference), -1), self.n_alleles.max()
-        counts = _counts(reference, width) + _counts(cohort, width)
         self.alleles = np.where(sets[..., None] != 0, calls, self._candidates(calls, counts))
 
         alone = self.heterozygous & (self.roles == _ALONE)
@@ -79,6 +102,22 @@ class Cohort:
         self.anchors = (alone & ~self.private) | (self.roles == _OPENS)
         self.last_anchors = (alone & ~self.private) | (self.roles == _CLOSES)
         self.telling = self._telling(calls, counts)
+
+    @classmethod
+    def in_runs(
+        cls,
+        census: Census,
+        calls: Int8[np.ndarray, "samples sites 2"],
+        sets: Integer[np.ndarray, "samples sites"],
+        size: int,
+    ) -> list["Cohort"]:
+        """Runs of `size` samples. A site that is telling for one is so for all."""
+        runs = (slice(first, first + size) for first in range(0, len(calls), size))
+        cohorts = [cls(census, calls[run], sets[run], run.start) for run in runs]
+        telling = np.logical_or.reduce([cohort.telling for cohort in cohorts])
+        for cohort in cohorts:
+            cohort.telling = telling
+        return cohorts
 
     def _candidates(
         self, calls: Int8[np.ndarray, "samples sites 2"], counts: Int[np.ndarray, "sites alleles"]
@@ -135,7 +174,7 @@ class Cohort:
             turns[sample, sites] = turns[sample, sites].mean() > 0.5
         result = np.where(turns[..., None], self.alleles[..., ::-1], self.alleles)
         twice = np.where(self.missing > 0, 0, ~self.heterozygous)
-        if self.n_options > 2:
+        if self.census.n_options > 2:
             twice += np.dstack([either, posterior[..., 2:]]).argmax(axis=2)
         repeated = np.where(twice == 1, self.alleles[..., 0], self.alleles[..., 1])
         return np.where(twice[..., None] > 0, repeated[..., None], result)

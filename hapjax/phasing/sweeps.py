@@ -1,12 +1,11 @@
 """Statistical phasing under the diploid Li-Stephens model, with a panel or within a cohort."""
 
-import collections
 import math
 import warnings
 
 import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Float, Float32, Int, Int8, Integer
+from jaxtyping import ArrayLike, Float, Int, Int8
 
 from hapjax.core import checks, tiles
 from hapjax.core.alleles import MAX_ALLELES
@@ -15,10 +14,8 @@ from hapjax.ls import params as parameters
 from hapjax.ls import spacing
 from hapjax.ls.params import Params
 from hapjax.panel.core import Panel
-from hapjax.phasing.calibration import LeftOut, calibrated
-from hapjax.phasing.cohort import Cohort, Posterior
-from hapjax.phasing.first_guess import first_guess
-from hapjax.phasing.passes import BOUNDS, Sweep
+from hapjax.phasing.passes import BOUNDS
+from hapjax.phasing.rounds import phase_cohort
 
 
 def default_params(
@@ -26,80 +23,6 @@ def default_params(
 ) -> Params:
     ne = spacing.typical_ne(n_haplotypes) if ne is None else ne
     return Params.from_map(centimorgans, n_haplotypes, ne=ne, mismatch=1e-4)
-
-
-def _cuts(rng: np.random.Generator, shape: tuple[int, ...]) -> Float32[np.ndarray, "samples sites"]:
-    """Thresholds that turn posteriors into a draw with its odds squared.
-
-    The best phase would hand a sample its own errors back, and a fair draw would add more.
-    """
-    root = np.sqrt(rng.random(shape, np.float32))
-    return root / (root + np.sqrt(1 - root**2))
-
-
-def _effort(n_samples: int, share: float) -> tuple[int, int]:
-    """The number of rounds, and the beam's width, if the samples are a `share` of the templates.
-
-    The more that samples copy from each other, the longer their phases take to settle. The mean of
-    many rounds then makes up for a narrow beam.
-    """
-    rounds = 2 * round(2 + 4 * share) if n_samples > 1 else 2
-    return rounds, 8 if rounds > 4 else 16
-
-
-def _averaged_rounds(
-    sweeps: list[Sweep],
-    haplotypes: Int8[np.ndarray, "samples sites 2"] | None,
-    rounds: int,
-    share: float,
-    rng: np.random.Generator,
-) -> list[Posterior]:
-    """Each group's mean posterior, over sweeps in alternate directions."""
-    cohort = sweeps[0].cohort
-    means = [np.zeros((*x.missing.shape, cohort.n_options), np.float32) for x in sweeps[0].groups]
-    running, latest = sweeps[0].start(haplotypes), collections.deque[Posterior](maxlen=2)
-    # Only the PBWT has to wait for a round's result. The rest is done while a device works.
-    for number in range(rounds):
-        cuts = _cuts(rng, cohort.missing.shape)
-        posteriors = sweeps[number % 2].finish(running)
-        latest.append(posteriors[0])
-        if number + 1 < rounds:
-            # A narrow beam errs in different places each way, so both ways are passed on.
-            drawn = cohort.haplotypes((latest[0] + latest[-1]) / 2, cuts)
-            running = sweeps[(number + 1) % 2].start(drawn)
-        # Rounds that follow a guess count for more as they go on.
-        for mean, posterior in zip(means, posteriors, strict=True):
-            mean += (posterior - mean) * np.float32((1 + share) / (number + 1 + share))
-    return means
-
-
-def phase_cohort(
-    reference: Integer[np.ndarray, "sites haplotypes"],
-    calls: Int8[np.ndarray, "samples sites 2"],
-    sets: Integer[np.ndarray, "samples sites"],
-    params: Params,
-    seed: int,
-    n_panel: int = 0,
-) -> tuple[Int8[np.ndarray, "samples sites 2"], Float32[np.ndarray, "samples sites"]]:
-    """The haplotypes and confidences of `phase`, with nothing checked.
-
-    Confidences are calibrated on the reference's first `n_panel` haplotypes.
-    """
-    rng, cohort = np.random.default_rng(seed), Cohort(reference, calls, sets)
-    share = 2 * len(calls) / (2 * len(calls) + reference.shape[1])
-    guess = None
-    if share > 2 / 3:
-        unphased = np.where(cohort.heterozygous[..., None], calls, cohort.alleles[..., :1])
-        guess = first_guess(reference, unphased, rng)
-    left_out = LeftOut.beside(cohort, reference, n_panel)
-    rounds, width = _effort(len(calls), share)
-    sweeps = [Sweep(cohort, reference, params, way, width, left_out) for way in (False, True)]
-    means = _averaged_rounds(sweeps, guess, rounds, share, rng)
-    confidence = cohort.confidence(means[0])
-    if left_out is not None:
-        honest = calibrated(confidence, *left_out.outcomes(means[1]))
-        confidence = np.where(cohort.in_doubt, honest, confidence)
-    return cohort.haplotypes(means[0]), confidence
 
 
 def _checked_genotypes(

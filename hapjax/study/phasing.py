@@ -12,7 +12,7 @@ from hapjax.core.alleles import ABSENT
 from hapjax.core.errors import InputError
 from hapjax.io.maps import GeneticMap
 from hapjax.panel.sites import Sites
-from hapjax.phasing import sweeps
+from hapjax.phasing import rounds, sweeps
 from hapjax.study import exclusions
 from hapjax.study.call_stores import CallStore
 from hapjax.study.contigs import MatchedContig
@@ -92,7 +92,7 @@ class ContigPhaser:
             )
         n_samples = self.call_store.n_samples
         others = np.setdiff1d(np.arange(n_samples), samples)
-        site_bytes = 4 * self.n_panel_haplotypes + 320 * n_samples
+        site_bytes = 4 * self.n_panel_haplotypes + rounds.BYTES_A_CALL * n_samples
         resources.require(_LEAST_SITES * site_bytes, "phasing")
 
         def phaser(window: WindowCalls) -> PhasedCalls:
@@ -106,7 +106,7 @@ class ContigPhaser:
             if len(others):
                 templates = np.hstack([templates, self._haplotypes(others, window.records)])
             calls, n_panel = (window.calls, window.sets), self.n_panel_haplotypes
-            found = sweeps.phase_cohort(templates, *calls, params, seed, n_panel)
+            found = rounds.phase_cohort(templates, *calls, params, seed, n_panel)
             return PhasedCalls(*found)
 
         size = min(MAX_SITES, resources.memory() // site_bytes)

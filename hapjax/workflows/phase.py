@@ -13,7 +13,7 @@ from hapjax.core.errors import InputError
 from hapjax.io import bgzf, rewriting
 from hapjax.io.genotypes import UNNAMED_SET
 from hapjax.io.records import Record
-from hapjax.io.rewriting import Edit, Rewriter
+from hapjax.io.rewriting import EditFields, Rewriter
 from hapjax.io.selection import Regions
 from hapjax.io.streams import PathLike, Source
 from hapjax.io.variants import Chunk, VariantFile
@@ -90,7 +90,6 @@ def _new_calls(chunk: Chunk, haplotypes: np.ndarray, ploidy: np.ndarray) -> np.n
     return calls
 
 
-@functools.cache
 def _texts(first: int, second: int, quality: int) -> tuple[bytes, bytes, bytes]:
     """A call's GT, PS and PQ."""
     genotype = b"%d" % first if second == ABSENT else b"%d|%d" % (first, second)
@@ -98,8 +97,13 @@ def _texts(first: int, second: int, quality: int) -> tuple[bytes, bytes, bytes]:
     return genotype.replace(b"%d" % MISSING, b"."), b".", score
 
 
-def _edit(column: int, call: list[int], quality: int) -> Edit:
-    return Edit(column, *_texts(*call, quality))
+def _edits(columns: np.ndarray, calls: np.ndarray, qualities: np.ndarray) -> Iterator[EditFields]:
+    """Those of (calls, 2) new alleles. Few differ, and each is spelled once."""
+    fields = np.column_stack([calls, qualities, 0 * qualities]).astype(np.int8)
+    distinct, which = np.unique(fields.view(np.int32).ravel(), return_inverse=True)
+    rows = distinct.view(np.int8).reshape(-1, 4)[:, :3].tolist()
+    texts = np.array([_texts(*row) for row in rows], object).reshape(-1, 3)
+    return zip(columns.tolist(), *texts[which].T.tolist(), strict=True)
 
 
 class _PhasedText:
@@ -120,12 +124,11 @@ class _PhasedText:
         qualities = np.where(is_scored, rewriting.phred(phased.confidence), _NO_QUALITY)
         had_a_set = self._file.phase_sets(chunk) > UNNAMED_SET
         changes = heterozygous | (old == MISSING).any(axis=2) | had_a_set
-        lines = []
-        for site, record in enumerate(chunk.records):
-            who = np.flatnonzero(changes[site])
-            values = self._file.columns[who], new[site, who], qualities[site, who]
-            edits = list(map(_edit, *(array.tolist() for array in values)))
-            lines.append(self.rewriter.line(record, edits, self._kept, bars=True))
+        edits = _edits(self._file.columns[changes.nonzero()[1]], new[changes], qualities[changes])
+        lines = (
+            self.rewriter.line(record, list(itertools.islice(edits, count)), self._kept, bars=True)
+            for record, count in zip(chunk.records, changes.sum(axis=1).tolist(), strict=True)
+        )
         return bgzf.compress(b"".join(lines))
 
 

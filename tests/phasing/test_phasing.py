@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import hapjax as hj
 from hapjax import simulate
 from hapjax.phasing import beam
-from hapjax.phasing.cohort import Cohort
+from hapjax.phasing.cohort import Census, Cohort
 from hapjax.phasing.passes import Sweep
 from tests.cases import as_genotypes
 from tests.reference.phasing import configurations
@@ -28,9 +28,10 @@ def test_a_sweep_against_enumeration(schedule, seed, backwards, linked):
     sets = np.zeros((2, 7), int)
     sets[0, rng.permutation(hets)[: 2 * linked]] = 5
     current = rng.integers(3, size=(2, 7, 2)).astype(np.int8)
-    cohort = Cohort(reference, np.stack([calls, current[1]]), sets)
+    both = np.stack([calls, current[1]])
+    cohort = Cohort(Census.of(reference, both), both, sets)
     sweep = Sweep(cohort, reference, hj.ls.Params(switch, 1e-6), backwards, width=16)
-    found = sweep.finish(sweep.start(current))[0][0]
+    found = sweep.posteriors(sweep.copied(current))[0][0]
 
     candidates = cohort.alleles[0][:, beam.OPTIONS]
     opened = np.where(calls.min(axis=1) < 0, 2 + (calls < 0).sum(axis=1), 2)
@@ -57,9 +58,10 @@ def test_a_sweep_of_two_alleles_is_the_same_in_any_layout():
     """Padding takes a panel past the size at which two numbers share a word."""
     panel, truth = cohort(10)
     reference, calls = panel.to_array(), np.sort(truth[:2], axis=2)
-    samples = Cohort(reference, calls, np.zeros(calls.shape[:2], int))
+    samples = Cohort(Census.of(reference, calls), calls, np.zeros(calls.shape[:2], int))
     sweep = Sweep(samples, reference, hj.ls.Params(0.01, 1e-3), False, width=4)
-    copied, batch = sweep.inputs(truth[:2])
+    copied = sweep.copied(truth[:2])
+    batch = sweep.calls(copied)
     table, _, offsets = copied.ranks
 
     def found(**fields):
@@ -151,3 +153,15 @@ def test_phase_sets_are_kept_and_joined():
         )
     alone = hj.ls.diploid.phase(panel, calls)
     assert switch_errors(found, truth)[0].mean() < switch_errors(alone, truth)[0].mean()
+
+
+@pytest.mark.parametrize("n_panel", [10, 200])
+def test_samples_in_runs_are_phased_as_they_would_be_at_once(n_panel, monkeypatch):
+    panel, truth = cohort(n_panel)
+    calls = np.sort(truth, axis=2)
+    calls[7, 3] = hj.MISSING
+    expected = hj.ls.diploid.phase(panel, calls, return_confidence=True)
+    monkeypatch.setattr("hapjax.phasing.rounds.samples_at_once", lambda *_: (5, 2))
+    found = hj.ls.diploid.phase(panel, calls, return_confidence=True)
+    np.testing.assert_array_equal(found[0], expected[0])
+    np.testing.assert_allclose(found[1], expected[1], atol=1e-4)
