@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 BEAT_SECONDS, MOST_MISSED_BEATS = 1.0, 15
 """JAX notices a lost process too, but later, and then aborts with a native stack trace."""
 
-_GRACE_SECONDS, _FAREWELL_SECONDS = 5, 1
+_GRACE_SECONDS, _FAREWELL_SECONDS, _POLL_SECONDS = 5, 4, 0.05
 _SIDE_OUTPUTS = {"picture", "report", "save_params", "summary"}
 
 
@@ -75,7 +75,7 @@ class _Watch:
             return
         if self._explain(f"Error: {cause}{self._advice}"):
             if self._team.index:
-                os._exit(1)
+                self._go(1)
             os.kill(os.getpid(), signal.SIGTERM)  # Its output is cleared away as Python unwinds.
 
     def _explain(self, message: str) -> bool:
@@ -92,8 +92,17 @@ class _Watch:
                 self._team.tell("end", f"process {self._team.index} {how}")
         else:
             code = 1
-        if self._team.index == 0 and self._team.size > 1:
-            time.sleep(_FAREWELL_SECONDS)  # The coordinator must live until they have heard.
+        self._go(code)
+
+    def _go(self, code: int) -> NoReturn:
+        """The coordinator must live until the others have heard, unless they are lost."""
+        team, deadline = self._team, time.monotonic() + _FAREWELL_SECONDS
+        with contextlib.suppress(RuntimeError):
+            team.tell(f"gone/{team.index}")
+            while not team.index and len(team.told("gone")) < team.size:
+                if time.monotonic() > deadline:
+                    break
+                time.sleep(_POLL_SECONDS)
         os._exit(code)
 
     def end(self) -> None:

@@ -19,6 +19,7 @@ from isal import igzip
 from hapjax.core import resources
 from hapjax.core.errors import InputError
 from hapjax.io import bgzf, headers, output, tabix
+from hapjax.io.hidden_folders import hidden_folder, is_regular
 from hapjax.io.records import encode
 from hapjax.io.streams import BGZF_EOF, PathLike
 
@@ -55,32 +56,6 @@ def file_format(path: PathLike | None) -> str:
     return "bcf" if name.endswith(".bcf") else "bgzf" if name.endswith((".gz", ".bgz")) else "text"
 
 
-def _is_regular(path: Path) -> bool:
-    """Whether the path can be replaced, as a pipe, a device or an open descriptor cannot."""
-    return output.descriptor(path) is None and (path.is_file() or not path.exists())
-
-
-def _hidden_folder(path: Path) -> Path:
-    final = path.resolve()
-    return final.with_name(f".{final.name[:100]}.unfinished")
-
-
-@contextlib.contextmanager
-def scratch_folder(path: PathLike | None) -> Iterator[Path]:
-    """A new folder within an output's hidden one. It disturbs nothing that an earlier run left."""
-    is_file = path is not None and not output.is_stdout(path) and _is_regular(Path(path))
-    parent = _hidden_folder(Path(path or "")) if is_file else None
-    if parent is not None:
-        parent.mkdir(0o700, exist_ok=True)
-    try:
-        with tempfile.TemporaryDirectory(prefix="hapjax-", dir=parent) as folder:
-            yield Path(folder)
-    finally:
-        if parent is not None:
-            with contextlib.suppress(OSError):  # It stays if it has results, or is gone already.
-                parent.rmdir()
-
-
 class VariantWriter(contextlib.ExitStack):
     """Parts are BGZF files in a hidden folder beside the output, until `finish` joins them.
 
@@ -101,13 +76,13 @@ class VariantWriter(contextlib.ExitStack):
         self._n_parts = 0
         self._marked_index: bytes | None = None
         self.finished: list[str] = []
-        self._file = self._path if self._path is not None and _is_regular(self._path) else None
+        self._file = self._path if self._path is not None and is_regular(self._path) else None
         if folder is not None:
             self.folder = folder
         elif self._file is None:
             self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="hapjax-")))
         else:
-            self.folder = _hidden_folder(self._file)
+            self.folder = hidden_folder(self._file)
             self._claim_folder()
 
     def _claim_folder(self) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from hapjax.core.errors import InputError
 from hapjax.core.hosts import Team
-from hapjax.io import writer
+from hapjax.io.hidden_folders import scratch_folder
 from hapjax.io.spool import Patchwork
 from hapjax.io.streams import PathLike
 from hapjax.study.call_stores import CallStore, SampleFacts
@@ -90,7 +90,7 @@ def reading_pool(out: PathLike | None, run: RunIdentity) -> Iterator[ReadingPool
         return
     _require_one_command(team, run)
     with contextlib.ExitStack() as stack:
-        own = None if team.index else str(stack.enter_context(writer.scratch_folder(out)))
+        own = None if team.index else str(stack.enter_context(scratch_folder(out)))
         folder = Path(team.agreed("folder", own) or "")
         can_pool = team.gathered("can pool", run.key is not None and folder.is_dir())
         yield ReadingPool(team, folder) if all(can_pool) else ALONE

@@ -6,6 +6,7 @@ import os
 import pytest
 
 from hapjax.io import output
+from hapjax.io.hidden_folders import scratch_folder
 
 
 @pytest.mark.parametrize("mode", [0o600, 0o440, 0o664])
@@ -42,3 +43,12 @@ def test_no_csv_cell_is_a_formula(tmp_path):
     _, row = csv.reader((tmp_path / "out.csv").read_text().splitlines())
     assert row == [f"'{cell}" for cell in formulas] + others
     assert (tmp_path / "out.tsv").read_text().splitlines()[1].split("\t") == formulas + others
+
+
+def test_a_killed_runs_scratch_folder_goes_and_a_live_ones_stays(tmp_path):
+    abandoned = tmp_path / ".out.vcf.unfinished" / "hapjax-killed"
+    abandoned.mkdir(parents=True)
+    (abandoned / "lock").touch()
+    with scratch_folder(tmp_path / "out.vcf") as first, scratch_folder(tmp_path / "out.vcf"):
+        assert (abandoned.exists(), first.exists()) == (False, True)
+    assert not list(tmp_path.iterdir())
