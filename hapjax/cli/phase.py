@@ -40,7 +40,7 @@ def command(
 ) -> None:
     """Phase genotypes statistically, and fill missing calls."""
     from hapjax.study.inputs import Inputs
-    from hapjax.workflows.phase import phase_files
+    from hapjax.workflows.phase.run import phase_files
 
     phase_files(
         Inputs(ref, target, **matching),

@@ -1,63 +1,26 @@
-"""Phase a file's genotypes statistically."""
+"""Write a file's own records again, with the phase that their windows were given."""
 
-import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from hapjax.core import checks, resources
 from hapjax.core.alleles import ABSENT, MISSING
-from hapjax.core.errors import InputError
 from hapjax.io import bgzf, rewriting
 from hapjax.io.genotypes import UNNAMED_SET
 from hapjax.io.records import Record
 from hapjax.io.rewriting import EditFields, Rewriter
 from hapjax.io.selection import Regions
-from hapjax.io.streams import PathLike, Source
 from hapjax.io.variants import Chunk, VariantFile
-from hapjax.study import evidence, resuming, sharing
+from hapjax.study import sharing
 from hapjax.study.call_stores import haploid_calls
-from hapjax.study.genetic_maps import Maps
-from hapjax.study.inputs import Inputs
-from hapjax.study.opening import open_study
 from hapjax.study.phase_windows import PhasedCalls
 from hapjax.study.phased_contigs import SharedPhasing
 from hapjax.study.phasing import ContigPhaser
-from hapjax.study.pooling import ReadingPool, reading_pool
-from hapjax.study.report import Account, log
-from hapjax.study.targets import read_targets
 
 _NO_QUALITY = -1
 _CHUNKS_A_PART = 8
-
-OpenTargets = tuple[VariantFile, list[ContigPhaser]]
-
-
-@contextlib.contextmanager
-def _open_with_panel(inputs: Inputs, pool: ReadingPool) -> Iterator[OpenTargets]:
-    with open_study(inputs, keeps=lambda verdict: True, pool=pool) as study:
-        evidence.warn_of_targets_in_panel(study.target.samples, study.typed_contigs)
-        yield study.target, [ContigPhaser.of(study, matched) for matched in study.contigs]
-
-
-@contextlib.contextmanager
-def _open_alone(inputs: Inputs, pool: ReadingPool, uses_map: bool) -> Iterator[OpenTargets]:
-    with contextlib.ExitStack() as stack:
-        account, maps = stack.enter_context(Account(inputs.report)), Maps(inputs.map)
-        file = VariantFile(stack.enter_context(Source(inputs.target)), inputs.samples)
-        targets = read_targets(file, inputs.region, stack, pool=pool)
-        called = {sites.contig: store.facts.called for sites, store in targets}
-        evidence.require_calls(file, called, "any site")
-        if uses_map:
-            haploid = [sites.contig for sites, store in targets if not store.has_diploid_calls]
-            maps.load(list(called), haploid=haploid)
-        for sites, _ in targets:
-            maps.warn_if_beside(sites)
-            account.add("cohort", "phased", "", sites, range(len(sites)))
-        yield file, [ContigPhaser(sites, store, maps[sites.contig]) for sites, store in targets]
-    account.show()
 
 
 def _phased_runs(phasing: SharedPhasing, name: str) -> Callable[[int, int], PhasedCalls | None]:
@@ -99,6 +62,7 @@ def _texts(first: int, second: int, quality: int) -> tuple[bytes, bytes, bytes]:
 
 def _edits(columns: np.ndarray, calls: np.ndarray, qualities: np.ndarray) -> Iterator[EditFields]:
     """Those of (calls, 2) new alleles. Few differ, and each is spelled once."""
+    # Four bytes are sorted as one number.
     fields = np.column_stack([calls, qualities, 0 * qualities]).astype(np.int8)
     distinct, which = np.unique(fields.view(np.int32).ravel(), return_inverse=True)
     rows = distinct.view(np.int8).reshape(-1, 4)[:, :3].tolist()
@@ -106,11 +70,11 @@ def _edits(columns: np.ndarray, calls: np.ndarray, qualities: np.ndarray) -> Ite
     return zip(columns.tolist(), *texts[which].T.tolist(), strict=True)
 
 
-class _PhasedText:
+class PhasedText:
     """Turns chunks of a file's records into BGZF text."""
 
     def __init__(self, file: VariantFile, has_qualities: bool) -> None:
-        self._file, self._has_qualities = file, has_qualities
+        self.file, self._has_qualities = file, has_qualities
         self._kept = None if file.samples == file.all_samples else file.columns.tolist()
         self.rewriter = Rewriter(file.header, [b"PQ"] if has_qualities else [])
 
@@ -122,9 +86,9 @@ class _PhasedText:
         heterozygous = (new[..., 0] != new[..., 1]) & (new[..., 1] != ABSENT)
         is_scored = heterozygous & (old.min(axis=2) >= 0) & self._has_qualities
         qualities = np.where(is_scored, rewriting.phred(phased.confidence), _NO_QUALITY)
-        had_a_set = self._file.phase_sets(chunk) > UNNAMED_SET
+        had_a_set = self.file.phase_sets(chunk) > UNNAMED_SET
         changes = heterozygous | (old == MISSING).any(axis=2) | had_a_set
-        edits = _edits(self._file.columns[changes.nonzero()[1]], new[changes], qualities[changes])
+        edits = _edits(self.file.columns[changes.nonzero()[1]], new[changes], qualities[changes])
         lines = (
             self.rewriter.line(record, list(itertools.islice(edits, count)), self._kept, bars=True)
             for record, count in zip(chunk.records, changes.sum(axis=1).tolist(), strict=True)
@@ -139,15 +103,15 @@ def _runs(batches: Iterator[list[Record]]) -> Iterator[tuple[list[Record], tuple
         yield batch, (start, start := start + len(batch))
 
 
-def _write(
+def write_share(
     work: sharing.Workshare,
-    targets: OpenTargets,
+    contigs: list[ContigPhaser],
     phasing: SharedPhasing,
     region: Regions,
-    text: _PhasedText,
+    text: PhasedText,
 ) -> None:
     """Write this process's share of the records. Those of contigs that are not phased pass."""
-    (file, contigs), part_numbers = targets, itertools.count()
+    file, part_numbers = text.file, itertools.count()
     by_contig = itertools.groupby(file.batches(region), lambda batch: batch[0].contig)
     for contig, (name, batches) in zip(contigs, by_contig, strict=True):
         phased, ploidy, runs = _phased_runs(phasing, name), contig.call_store.ploidy, _runs(batches)
@@ -158,46 +122,9 @@ def _write(
                     chunks = ((file.chunk(batch), phased(*run)) for batch, run in of_part)
                     stream.writelines(text.blocks(*pair, ploidy) for pair in chunks)
                 continue
+            # Only process 0 writes the header, which must fit the others' records too.
             for batch, _ in of_part:
                 for record in batch if work.is_leader else ():
                     text.rewriter.note(record)
     header = text.rewriter.header(file.samples)
     work.finish(next(part_numbers), header, text.rewriter.last_position)
-
-
-def phase_files(
-    inputs: Inputs,
-    out: PathLike | None,
-    *,
-    method: str = "auto",
-    ne: float | None = None,
-    min_frequency: float = 0.02,
-    rephase: bool = False,
-    seed: int = 0,
-) -> None:
-    """Write the target's records with one phase along each contig, and missing calls filled."""
-    checks.choice("method", method, ("auto", "ls", "vmm"))
-    copies, has_panel = method != "vmm", inputs.ref is not None
-    if has_panel and not copies:
-        raise InputError(
-            "--method vmm phases a cohort by itself; leave out --ref, or use --method ls"
-        )
-    inputs.check_outputs(out)
-    run = resuming.identify(inputs, (method, ne, min_frequency, rephase, seed, resources.memory()))
-    opened = _open_with_panel if has_panel else functools.partial(_open_alone, uses_map=copies)
-    with reading_pool(out, run) as pool, opened(inputs, pool) as (file, contigs):
-        everyone, windows = np.arange(len(file.samples)), {}
-        for contig in contigs:
-            if has_panel and not contig.has_templates:
-                log.warning("contig %s is written as it came", contig.records.contig)
-            elif copies:
-                windows[contig.records.contig] = contig.by_copying(everyone, seed, ne, rephase)
-            else:
-                windows[contig.records.contig] = contig.by_fragments(min_frequency)
-
-        def phase_and_write(work: sharing.Workshare) -> None:
-            phasing = SharedPhasing(work, windows)
-            phasing.do_own_share()
-            _write(work, (file, contigs), phasing, inputs.region, _PhasedText(file, copies))
-
-        sharing.share(out, run, phase_and_write)
