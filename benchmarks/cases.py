@@ -4,6 +4,7 @@ A folder that is already in the cache is used as it is.
 """
 
 import argparse
+import itertools
 from pathlib import Path
 
 import msprime
@@ -24,40 +25,56 @@ def write(
     truth: np.ndarray,
     typed: np.ndarray,
     points: GeneticMap,
+    alleles: np.ndarray | None = None,
 ) -> None:
     folder.mkdir(exist_ok=True)
-    write_haplotypes(folder / "panel.vcf.gz", "20", positions, panel, "P")
-    _write_targets(folder, positions, truth, typed, points)
+    write_haplotypes(folder / "panel.vcf.gz", "20", positions, panel, "P", alleles=alleles)
+    _write_targets(folder, positions, truth, typed, points, alleles)
 
 
 def _write_targets(
-    folder: Path, positions: np.ndarray, truth: np.ndarray, typed: np.ndarray, points: GeneticMap
+    folder: Path,
+    positions: np.ndarray,
+    truth: np.ndarray,
+    typed: np.ndarray,
+    points: GeneticMap,
+    alleles: np.ndarray | None = None,
 ) -> None:
     for name, rows in (("truth", slice(None)), ("array", typed)):
-        where, phased = positions[rows], truth[rows]
-        write_haplotypes(folder / f"{name}.vcf.gz", "20", where, phased, "T")
-        write_haplotypes(folder / f"{name}.unphased.vcf.gz", "20", where, np.sort(phased), "T", "/")
+        where, phased, own = (
+            positions[rows],
+            truth[rows],
+            None if alleles is None else alleles[rows],
+        )
+        for path, pairs, mark in ((name, phased, "|"), (f"{name}.unphased", np.sort(phased), "/")):
+            write_haplotypes(folder / f"{path}.vcf.gz", "20", where, pairs, "T", mark, own)
     (folder / "map.plink").write_text(
         "".join(f"20\t.\t{cm}\t{bp:.0f}\n" for bp, cm in zip(*points, strict=True))
     )
 
 
-def _positions(path: Path) -> np.ndarray:
+def _sites(path: Path) -> list[tuple[int, tuple[str, ...]]]:
+    """Each record's position and alleles."""
     with Source(path) as source:
-        return np.concatenate([chunk.sites.positions for chunk in VariantFile(source).chunks()])
+        records = itertools.chain.from_iterable(VariantFile(source).batches(None))
+        return [(record.position, record.alleles) for record in records]
 
 
 def real(options: argparse.Namespace) -> Path:
     """1000 Genomes Europeans, typed at the sites of the package's array scaffold."""
     folder, files = options.data / "real", options.real
     if not (folder / "map.plink").exists():
-        positions, first = np.unique(_positions(files / "reference.vcf.gz"), return_index=True)
+        sites, on_array = _sites(files / "reference.vcf.gz"), set(_sites(files / "scaffold.vcf.gz"))
+        positions, alleles = (
+            np.array([x for x, _ in sites]),
+            np.array([x for _, x in sites], object),
+        )
         with Source(files / "unphased.vcf.gz") as source:
             is_phased = np.concatenate([chunk.phased for chunk in VariantFile(source).chunks()])
-        typed = np.isin(positions, _positions(files / "scaffold.vcf.gz"))
-        truth = calls(files / "unphased.vcf.gz")[first][:, is_phased.all(axis=0)]
+        typed = np.array([site in on_array for site in sites])
+        truth = calls(files / "unphased.vcf.gz")[:, is_phased.all(axis=0)]
         points = MapFile(files / "chr20.b37.gmap.gz").contig("20")
-        write(folder, positions, calls(files / "reference.vcf.gz")[first], truth, typed, points)
+        write(folder, positions, calls(files / "reference.vcf.gz"), truth, typed, points, alleles)
     return folder
 
 

@@ -228,8 +228,12 @@ def write_haplotypes(
     calls: np.ndarray,
     prefix: str,
     mark: str = "|",
+    alleles: np.ndarray | None = None,
 ) -> None:
-    """Write simulated (sites, samples, 2) calls of 0 and 1, as A/C SNPs of numbered samples."""
+    """Write (sites, samples, 2) calls of 0 and 1 for numbered samples.
+
+    `alleles` has each site's REF and ALT; by default they are A and C.
+    """
     samples = [f"{prefix}{i}" for i in range(calls.shape[1])]
     lines = [headers.FILE_FORMAT, headers.SOURCE, headers.contig_line(encode(contig))]
     lines.append(headers.definition("FORMAT", "GT", "1", "String", "Genotype"))
@@ -237,7 +241,8 @@ def write_haplotypes(
 
     def line(site: int) -> bytes:
         cells[:, 1::2] = calls[site] + ord("0")
-        start = f"{contig}\t{positions[site]}\t.\tA\tC\t.\tPASS\t.\tGT"
+        ref, alt = "AC" if alleles is None else alleles[site]
+        start = f"{contig}\t{positions[site]}\t.\t{ref}\t{alt}\t.\tPASS\t.\tGT"
         return encode(start) + cells.tobytes() + b"\n"
 
     with VariantWriter(path) as out:
