@@ -146,6 +146,8 @@ def compare(reads: ReadSet, folder: Path) -> None:
             report(f"{reads.name}, {name}", tool, **score)
         report(f"{reads.name}, {name}", "one against the other", **errors(found, theirs))
     if reads.fragments:
+        run(*HAPJAX, *ours, *PRUNINGS["nothing dropped"], "--no-polish")
+        report(f"{reads.name}, not polished", "hapjax", **errors(Phase.read(out), truth, theirs))
         draw(folder / "completeness.png", points)
 
 
