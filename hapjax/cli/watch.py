@@ -120,6 +120,18 @@ class _Watch:
 
 
 @contextlib.contextmanager
+def _leaving_on_failure(watch: _Watch) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        watch.leave(128 + signal.SIGINT, "Interrupted")
+    except (InputError, OSError) as error:
+        watch.leave(1, f"Error: {error}")
+    except Exception as error:
+        watch.leave(1, f"Error: a process was lost or failed: {error}".splitlines()[0])
+
+
+@contextlib.contextmanager
 def shared_job(options: dict[str, object], job: Cluster) -> Iterator[None]:
     """Have all processes cut the work as the first does, and leave the output to it."""
     from hapjax.core.hosts import Team
@@ -130,15 +142,10 @@ def shared_job(options: dict[str, object], job: Cluster) -> Iterator[None]:
     advice = "; the same command resumes from the finished windows" * job.shares_windows
     watch = _Watch(team, advice)
     try:
-        threads, memory = team.agreed("limits", [resources.threads(), resources.memory()])
-        with limits(threads=None if job.shares_windows else threads, memory=memory):
-            yield
-        watch.end()
-    except SystemExit as stop:
+        with _leaving_on_failure(watch):
+            threads, memory = team.agreed("limits", [resources.threads(), resources.memory()])
+            with limits(threads=None if job.shares_windows else threads, memory=memory):
+                yield
+            watch.end()
+    except SystemExit as stop:  # A signal raises it, even while this process is leaving.
         watch.leave(stop.code if isinstance(stop.code, int) else 1)
-    except KeyboardInterrupt:
-        watch.leave(128 + signal.SIGINT, "Interrupted")
-    except (InputError, OSError) as error:
-        watch.leave(1, f"Error: {error}")
-    except Exception as error:
-        watch.leave(1, f"Error: a process was lost or failed: {error}".splitlines()[0])
