@@ -36,7 +36,7 @@ class Size(NamedTuple):
 
 
 SIZES = {
-    "tiny": Size(1, 60, 0.3, 10, 0.1),
+    "tiny": Size(1, 60, 3, 10, 0.1),
     "quick": Size(8, 1000, 2, 100, 0.5),
     "paper": Size(1000, 1000, 100, 100, 10),
 }
