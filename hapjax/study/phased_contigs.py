@@ -1,14 +1,13 @@
 """Run the windows of a contig's phasing, in one process or in several, and read the results."""
 
 import contextlib
-import functools
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 
 from hapjax.core.alleles import ABSENT
-from hapjax.io.spool import Patchwork, Spool
+from hapjax.io.spool import Spool
 from hapjax.phasing.doubts import other_phasings
 from hapjax.study.call_stores import IN_MEMORY, Calls, CallStore
 from hapjax.study.contigs import MatchedContig
@@ -21,6 +20,8 @@ from hapjax.study.sharing import Workshare
 
 Fetch = Callable[[int], tuple[PhasedCalls, Join]]
 """Gives the core of a window, by its number."""
+
+_NOT_LOADED = -1
 
 
 def _with_progress(name: str, contig: WindowedPhasing) -> Iterator[int]:
@@ -73,50 +74,40 @@ class PhasedStore(CallStore):
     """A store's calls in one phase. A window of the phasing is fetched when it is first read."""
 
     def __init__(self, old: CallStore, phasing: WindowedPhasing, fetch: Fetch) -> None:
-        super().__init__(old.n_samples, spools={})
+        n = old.n_samples
+        alleles, turns = Spool((n, 2), np.int8, IN_MEMORY), Spool((n,), np.uint8, IN_MEMORY)
+        super().__init__(n, {"alleles": alleles, "turns": turns})
         self._old, self._phasing, self._fetch = old, phasing, fetch
         self.assessments, self.facts = old.assessments, old.facts.in_one_phase()
-        self._windows: dict[int, dict[str, Spool]] = {}
+        self._stops = np.array([stop for _, stop in phasing.cores])
+        self._rows = np.full(phasing.n_records, _NOT_LOADED)
         self._lock = threading.Lock()
-        homes = np.repeat(np.arange(len(phasing.cores)), np.diff(phasing.cores).ravel())
-        self.tables = {
-            name: Patchwork(like, homes, functools.partial(self._opened, name))
-            for name, like in self._new_spools().items()
-        }
-
-    def _new_spools(self) -> dict[str, Spool]:
-        in_memory = 1 + IN_MEMORY // len(self._phasing.cores)
-        alleles = Spool((self.n_samples, 2), np.int8, in_memory)
-        return {"alleles": alleles, "turns": Spool((self.n_samples,), np.uint8, in_memory)}
 
     def load(self, number: int) -> None:
+        """Windows lie in the spools in the order in which they were loaded."""
         (phased, join), samples = self._fetch(number), self._phasing.samples
-        alleles = self._old.read(np.arange(*self._phasing.cores[number])).alleles
+        records = np.arange(*self._phasing.cores[number])
+        alleles = self._old.read(records).alleles
         alleles[:, samples] = _in_phased_order(alleles[:, samples], phased.joined(join).haplotypes)
         turns = np.zeros(alleles.shape[:2], np.uint8)
         turns[:, samples] = other_phasings(phased.confidence) ^ join.others
-        self._windows[number] = spools = self._new_spools()
-        spools["alleles"].append(alleles)
-        spools["turns"].append(turns)
+        self._rows[records] = self.spools["alleles"].n_rows + np.arange(len(records))
+        self.spools["alleles"].append(alleles)
+        self.spools["turns"].append(turns)
 
-    @contextlib.contextmanager
-    def _opened(self, name: str, number: int) -> Iterator[Spool]:
+    def _read(self, name: str, records: np.ndarray, samples: slice) -> np.ndarray:
         with self._lock:
-            if number not in self._windows:
+            lacking = records[self._rows[records] == _NOT_LOADED]
+            for number in np.unique(self._stops.searchsorted(lacking, "right")).tolist():
                 self.load(number)
-        yield self._windows[number][name]
+            return self.spools[name].read(self._rows[records], samples)
 
     def read(self, records: np.ndarray, samples: slice = slice(None)) -> Calls:
-        alleles = self.tables["alleles"].read(records, samples)
+        alleles = self._read("alleles", records, samples)
         return Calls(alleles, np.ones(alleles.shape[:2], np.int32))
 
     def turns(self, records: np.ndarray, samples: slice) -> np.ndarray:
-        return self.tables["turns"].read(records, samples)
-
-    def close(self) -> None:
-        for spools in self._windows.values():
-            for spool in spools.values():
-                spool.close()
+        return self._read("turns", records, samples)
 
 
 def _needed_phasing(study: Study, matched: MatchedContig, seed: int) -> WindowedPhasing | None:
